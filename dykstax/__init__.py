@@ -1,0 +1,21 @@
+"""Fast, batched, differentiable projections and proximal operators."""
+
+from dykstax._composite.linear import Affine, Compose, Polyhedron
+from dykstax._terms.boxes import Box, FixedEntries, NonNegative
+from dykstax._terms.planes import Halfspace, Hyperplane, Linear
+from dykstax._terms.shifted import Shifted
+from dykstax._terms.term import Term
+
+__all__ = [
+    "Affine",
+    "Box",
+    "Compose",
+    "FixedEntries",
+    "Halfspace",
+    "Hyperplane",
+    "Linear",
+    "NonNegative",
+    "Polyhedron",
+    "Shifted",
+    "Term",
+]

@@ -1,0 +1,1 @@
+"""Pytrees, input cleaning and batching: what every other layer stands on."""

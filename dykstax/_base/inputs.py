@@ -1,0 +1,99 @@
+"""Turn what people pass into real floating arrays, or say what is wrong with it.
+
+Values from the host stay NumPy arrays, so that they can be checked under ``jit`` too and keep
+their precision until the dtype of x is known. ``label`` names the argument in errors.
+"""
+
+import numbers
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+PyTree: TypeAlias = Any
+Numbers: TypeAlias = Any  # anything that `as_array` takes, or an array of either library
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_floating(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Make every leaf a JAX array, the floating ones of the given dtype."""
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype if is_floating(a) else None), tree)
+
+
+def as_array(value: Any, label: str) -> Numbers:
+    """One real floating array. Integers and Booleans become the default float."""
+    if hasattr(value, "__jax_array__") and not isinstance(value, jax.Array):
+        value = value.__jax_array__()
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if not isinstance(value, jax.Array):
+        value = _from_host(value, label)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{label} must be real, got {value.dtype}")
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    if not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool):
+        raise TypeError(f"{label} must hold real numbers, got {value.dtype}")
+    return value.astype(float)
+
+
+def _from_host(value: Any, label: str) -> Numbers:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{label} has masked entries; fill them first")
+    try:
+        if isinstance(value, list | tuple) and is_traced(value):
+            return jnp.asarray(value)
+        array = np.array(value)  # a copy: the caller's later writes must not reach a term
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
+        if not all(isinstance(entry, numbers.Real) for entry in array.flat):
+            raise TypeError(f"{label} must hold real numbers, got {type(value).__name__}")
+        return array.astype(float)
+    if array.dtype == np.longdouble or not array.dtype.isnative:
+        return array.astype(float)
+    return array
+
+
+def as_scalar(value: Any, label: str) -> Numbers:
+    """A floating scalar; an array of one element counts as one."""
+    array = as_array(value, label)
+    if array.size != 1:
+        raise ValueError(f"{label} must be a scalar, got shape {array.shape}")
+    return array.reshape(())
+
+
+def as_tree(value: Any, label: str) -> PyTree:
+    """A pytree of floating arrays, in which a list or tuple of plain numbers is one array."""
+    if value is None:
+        raise TypeError(f"{label} must hold real numbers, got None")
+    return jax.tree.map(lambda leaf: as_array(leaf, label), value, is_leaf=_is_written_out)
+
+
+def _is_written_out(value: Any) -> bool:
+    """Whether this is an array written as nested lists, and not a container of arrays."""
+    if type(value) not in (list, tuple):
+        return False
+    entries = list(_entries(value))
+    if not entries:
+        return isinstance(value, list)
+    plain = [isinstance(entry, numbers.Number | np.generic) for entry in entries]
+    scalar = [getattr(entry, "shape", None) == () for entry in entries]
+    return any(plain) and all(p or s for p, s in zip(plain, scalar, strict=True))
+
+
+def _entries(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        for entry in value:
+            yield from _entries(entry)
+    else:
+        yield value

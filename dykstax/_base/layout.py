@@ -1,0 +1,113 @@
+"""The one array that stands for a pytree inside proxes and the solver."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.inputs import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a pytree packs into one array of the working dtype.
+
+    A single leaf keeps its shape, and so its sharding. Several are flattened and joined.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+    dtype: Any
+
+    @classmethod
+    def of(cls, tree: PyTree) -> Self:
+        """The layout of a pytree of arrays or of ``jax.ShapeDtypeStruct``."""
+        leaves, structure = jax.tree.flatten(tree)
+        dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
+        working = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
+        return cls(structure, tuple(tuple(leaf.shape) for leaf in leaves), dtypes, working)
+
+    @classmethod
+    def array(cls, shape: tuple[int, ...], dtype: Any) -> Self:
+        return cls.of(jax.ShapeDtypeStruct(shape, dtype))
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes) == 1
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the packed array."""
+        return self.shapes[0] if len(self.shapes) == 1 else (self.size,)
+
+    def pack(self, tree: PyTree) -> Array:
+        leaves = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(tree)]
+        if len(leaves) == 1:
+            return leaves[0]
+        return jnp.concatenate([leaf.ravel() for leaf in leaves] or [jnp.zeros(0, self.dtype)])
+
+    def unpack(self, packed: Array) -> PyTree:
+        """The pytree, in the dtype of ``packed``."""
+        if len(self.shapes) == 1:
+            return self.structure.unflatten([packed])
+        ends = itertools.accumulate(math.prod(shape) for shape in self.shapes)
+        return self.structure.unflatten(
+            packed[end - math.prod(shape) : end].reshape(shape)
+            for end, shape in zip(ends, self.shapes, strict=True)
+        )
+
+    def restore(self, packed: Array) -> PyTree:
+        """The pytree, with each leaf in the dtype that it came in."""
+        leaves = jax.tree.leaves(self.unpack(packed))
+        return self.structure.unflatten(
+            leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)
+        )
+
+    def spread(self, parameter: PyTree, label: str) -> Array:
+        """An elementwise parameter as an array that broadcasts to the packed one.
+
+        For a pytree it may be a prefix of that pytree, or one flat vector of all entries.
+        """
+        if self.is_array and type(parameter) in (list, tuple):
+            parameter = jnp.asarray(parameter)
+        if hasattr(parameter, "shape") and hasattr(parameter, "dtype"):
+            if len(self.shapes) == 1 or parameter.shape == self.shape:
+                return _fitted(parameter, self.shape, label)
+            if parameter.size == 1:
+                return jnp.reshape(parameter, ())
+        template = self.structure.unflatten(range(len(self.shapes)))
+
+        def over_subtree(array: Any, subtree: PyTree) -> list[Array]:
+            shapes = [self.shapes[index] for index in jax.tree.leaves(subtree)]
+            return [jnp.broadcast_to(_fitted(array, shape, label), shape) for shape in shapes]
+
+        arrays, prefix = jax.tree.flatten(parameter)
+        try:
+            subtrees = prefix.flatten_up_to(template)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{label} has structure {prefix}, which does not match x: {self.structure}"
+            ) from None
+        pieces = [p for pair in zip(arrays, subtrees, strict=True) for p in over_subtree(*pair)]
+        return pieces[0] if len(pieces) == 1 else jnp.concatenate([p.ravel() for p in pieces])
+
+
+def _fitted(parameter: Any, shape: tuple[int, ...], label: str) -> Array:
+    if parameter.size == 1:
+        return jnp.reshape(parameter, ())
+    pairs = zip(reversed(parameter.shape), reversed(shape), strict=False)
+    if parameter.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
+        raise ValueError(
+            f"{label} has shape {parameter.shape}, which does not broadcast to x of shape {shape}"
+        )
+    return jnp.reshape(parameter, (1,) * (len(shape) - parameter.ndim) + parameter.shape)

@@ -1,0 +1,1 @@
+"""Terms that enter the solver as their parts, and whose own prox is a solve."""

@@ -1,0 +1,1 @@
+"""Linear maps and the solvers of linear systems."""

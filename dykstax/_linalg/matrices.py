@@ -1,0 +1,176 @@
+"""Dense and sparse matrices as linear maps, and the forms in which users pass them."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from dykstax._base.arithmetic import matmul
+from dykstax._base.inputs import Numbers, as_array, is_traced
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node, static
+from dykstax._linalg.maps import LinearMap
+
+# Up to this many columns a Newton step factors a dense matrix, and needs no sparsity pattern.
+DENSE_COLUMNS = 1500
+
+
+class Pattern:
+    """Where the entries of a sparse matrix are, known at compile time."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        self.rows, self.columns = rows, columns
+        self.digest = hashlib.sha256(rows.tobytes() + columns.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self.digest == other.digest
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.rows.size} entries)"
+
+
+class SparseMatrix(Node):
+    """Coordinates and values, as a term stores them. Entries at one position add up."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = static()
+    pattern: Pattern | None = static()
+
+
+def as_matrix(value: Any, label: str) -> Numbers | SparseMatrix:
+    """A two-dimensional array, or a `SparseMatrix` for SciPy's and JAX's sparse formats."""
+    if isinstance(value, SparseMatrix):
+        return value
+    if hasattr(value, "to_bcoo"):
+        value = value.to_bcoo()
+    is_bcoo = hasattr(value, "n_batch") and hasattr(value, "indices")
+    if not (is_bcoo or scipy.sparse.issparse(value)):
+        value = as_array(value, label)
+    if len(value.shape) != 2:
+        raise ValueError(f"{label} must be a matrix, got shape {value.shape}")
+    if is_bcoo:
+        return _from_bcoo(value, label)
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        return _merged(as_array(entries.data, label), entries.row, entries.col, value.shape)
+    return value
+
+
+def _from_bcoo(value: Any, label: str) -> SparseMatrix:
+    if value.n_batch or value.n_dense:
+        value = value.update_layout(n_batch=0, n_dense=0)
+    if is_traced(value.indices):
+        value = value if value.unique_indices else value.sum_duplicates(nse=value.nse)
+        rows, columns = value.indices.T
+        inside = (rows < value.shape[0]) & (columns < value.shape[1])  # BCOO pads out of range
+        values, rows, columns = (jnp.where(inside, a, 0) for a in (value.data, rows, columns))
+        return SparseMatrix(as_array(values, label), rows, columns, value.shape, None)
+    rows, columns = np.asarray(value.indices).T
+    kept = np.flatnonzero((rows < value.shape[0]) & (columns < value.shape[1]))
+    values = as_array(value.data if is_traced(value.data) else np.asarray(value.data), label)
+    return _merged(values[kept], rows[kept], columns[kept], value.shape)
+
+
+def _merged(values: Numbers, rows: Any, columns: Any, shape: Any) -> SparseMatrix:
+    """Sort by row and add duplicates, which would otherwise falsify the lengths of the rows."""
+    height, width = map(int, shape)
+    places, slots = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+    if is_traced(values):
+        values = jax.ops.segment_sum(values, slots, places.size)
+    else:
+        values = np.bincount(slots, values.astype(float), places.size).astype(float)
+    rows, columns = (index.astype(np.int32) for index in np.divmod(places, max(width, 1)))
+    pattern = Pattern(rows, columns) if width > DENSE_COLUMNS else None
+    return SparseMatrix(values, rows, columns, (height, width), pattern)
+
+
+class Dense(LinearMap):
+    entries: Array  # of shape (out_size, in_size)
+
+    @property
+    def stored_entries(self) -> int:
+        return self.in_size * self.out_size
+
+    # The vector stands on the left, so that a batch of them stays on the first axis.
+    def __call__(self, x: Array) -> Array:
+        return matmul(x.ravel(), self.entries.T).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return matmul(y.ravel(), self.entries).reshape(self.in_shape)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._replace(entries=jnp.square(self.entries))(weights)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._replace(entries=jnp.square(self.entries)).adjoint(weights)
+
+    def matrix(self, dtype: Any) -> Array:
+        return self.entries
+
+
+class Sparse(LinearMap):
+    entries: SparseMatrix
+
+    @property
+    def stored_entries(self) -> int:
+        return self.entries.values.shape[-1]
+
+    def __call__(self, x: Array) -> Array:
+        A = self.entries
+        return _scattered(A.values, x, A.columns, A.rows, self.out_size).reshape(self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        A = self.entries
+        return _scattered(A.values, y, A.rows, A.columns, self.in_size).reshape(self.in_shape)
+
+    def _squared(self) -> "Sparse":
+        return self._replace(entries=self.entries._replace(values=jnp.square(self.entries.values)))
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._squared()(weights)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._squared().adjoint(weights)
+
+    def matrix(self, dtype: Any) -> Array:
+        A = self.entries
+        return jnp.zeros(A.shape, dtype).at[A.rows, A.columns].add(A.values)
+
+    def gram(self, weights: Array) -> Array:
+        A, size = self.entries, self.in_size
+        if 16 * self.stored_entries > size * self.out_size:
+            return super().gram(weights)
+        weighted_rows = (A.values * weights.ravel()[A.rows])[:, None] * self.matrix(weights.dtype)[
+            A.rows
+        ]
+        return jnp.zeros((size, size), weights.dtype).at[A.columns].add(weighted_rows)
+
+
+def _scattered(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:
+    result = jnp.zeros_like(vector, shape=size)
+    if values.size == 0:
+        return result
+    products = values * vector.ravel().at[source].get(mode="promise_in_bounds")
+    return result.at[target].add(products, mode="promise_in_bounds")
+
+
+def matrix_map(matrix: Array | SparseMatrix, layout: Layout, label: str) -> LinearMap:
+    """A stored matrix as the map that multiplies all entries of x, taken as one vector."""
+    height, width = matrix.shape
+    if width != layout.size:
+        raise ValueError(
+            f"{label} has shape {tuple(matrix.shape)}, but x of shape {layout.shape} needs "
+            f"{layout.size} columns"
+        )
+    if isinstance(matrix, SparseMatrix):
+        return Sparse(layout.shape, (height,), matrix)
+    return Dense(layout.shape, (height,), matrix)

@@ -1,0 +1,1 @@
+"""The iterations that solve a planned problem."""

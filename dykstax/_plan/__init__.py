@@ -1,0 +1,1 @@
+"""From terms to blocks: stacking, scaling and factoring, done once for a solve."""

@@ -1,0 +1,1 @@
+"""The term protocol, the terms with a direct prox, and the rules that combine them."""

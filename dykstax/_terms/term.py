@@ -1,0 +1,184 @@
+"""What a term is, and what it offers to the solver."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.arithmetic import epsilon, largest
+from dykstax._base.inputs import PyTree, as_tree, cast, is_floating, is_traced
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node, static
+from dykstax._linalg.maps import Identity, LinearMap
+
+
+class Traits(NamedTuple):
+    """What the solver may assume of a term. False is always safe, except for ``set``."""
+
+    set: bool = False  # an indicator function: its prox is a projection and ignores the step
+    finite: bool = False  # a function that is finite everywhere
+    separable: bool = False  # acts entry by entry, and takes an array of steps
+    affine: bool = False  # an affine subspace
+    point: bool = False  # a single point
+    quadratic: bool = False  # a polynomial of degree at most two, which offers `_gradient`
+    costly: bool = False  # one prox costs far more than a few passes over x
+
+
+class Violation(NamedTuple):
+    """A range that a parameter must keep to. ``where`` is true for entries that do not.
+
+    Write ``where`` so that NaN gives False: a NaN is reported as a status, never raised.
+    """
+
+    argument: str
+    expected: str
+    where: Any
+
+
+class Term(Node):
+    """A closed convex function h, or the indicator of a closed convex set.
+
+    Terms are immutable pytrees whose numbers are leaves. This base class serves annotations and
+    ``isinstance``; to bring a prox of your own, use `Custom`.
+
+    >>> box = dx.Box(0.0, 1.0)
+    >>> print(isinstance(box, dx.Term), box.prox([2.0, 0.5]), box([2.0, 0.5]))
+    True [1.  0.5] inf
+    """
+
+    # Fields that broadcast to x. `_bind` fits them to the packed array.
+    _elementwise: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
+    def prox(self, v: PyTree, step: Any = 1.0) -> PyTree:
+        """The minimizer of ``step·h(x) + ½‖x − v‖²``: for a set, the point nearest to ``v``.
+
+        The result is NaN if a traced parameter is out of range.
+        """
+        step = as_tree(step, self._label("step"))
+        if not is_traced(step) and any(np.any(np.asarray(s) < 0) for s in jax.tree.leaves(step)):
+            raise ValueError(f"{self._label('step')} must not be negative")
+        return _checked_prox(self, as_tree(v, self._label("v")), step)
+
+    def __call__(self, x: PyTree) -> Array:
+        """The value h(x). For a set it is 0 or ``inf``, with an allowance for rounding."""
+        return _checked_value(self, as_tree(x, self._label("x")))
+
+    # What a constructor uses.
+
+    def _label(self, argument: str) -> str:
+        return f"{type(self).__name__}: `{argument}`"
+
+    def _store(self, **fields: Any) -> None:
+        """Set the fields, and refuse those that are known now and out of range."""
+        self._set(**fields)
+        on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        for argument, expected, where in on_host._violations():
+            if not is_traced(where) and np.any(where):
+                raise ValueError(f"{self._label(argument)} must be {expected}")
+
+    def _violations(self) -> Iterator[Violation]:
+        """The ranges of this term's own parameters. Known values arrive as NumPy arrays."""
+        return iter(())
+
+    # What the solver uses. After `_bind`, x is one array and parameters have its dtype.
+
+    def _bind(self, layout: Layout) -> "Term":
+        """Check shapes against x, and return the same term acting on the packed array."""
+        fitted = {n: layout.spread(getattr(self, n), self._label(n)) for n in self._elementwise}
+        return self._replace(**fitted)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        """The prox. ``step`` is a scalar, or for a separable term broadcasts to ``v``."""
+        raise NotImplementedError
+
+    def _value(self, x: Array) -> Array:
+        """The value. This default serves sets."""
+        return indicator(largest(x - self._prox(x, jnp.ones((), x.dtype))), x)
+
+    def _gradient(self, x: Array) -> Array:
+        """The gradient of a term with the ``quadratic`` trait."""
+        raise NotImplementedError
+
+    def _prepared(self) -> "Term":
+        """An equal term for many proxes in a row, with any factorization done now.
+
+        It is differentiated in its input only, never in its parameters.
+        """
+        return self
+
+    def _parts(self, layout: Layout) -> tuple["Part", ...]:
+        """This bound term as a sum of ``atom(K x)``, each atom with a direct prox."""
+        return (Part(Identity(layout.shape), self, layout),)
+
+
+class Part(Node):
+    """The summand ``atom(map(x))``. Its multiplier has the shape of the map's output."""
+
+    map: LinearMap
+    atom: Term
+    layout: Layout | None = static(default=None)  # how the multiplier unpacks, if into a pytree
+
+
+def indicator(distance: Array, x: Array) -> Array:
+    """Zero if rounding or a solve at default tolerance explains the distance, else infinity."""
+    allowance = math.sqrt(epsilon(x)) * largest(x) + 2 * epsilon(x)
+    return jnp.where(
+        distance <= allowance, 0, jnp.where(jnp.isnan(distance), jnp.nan, jnp.inf)
+    ).astype(x.dtype)
+
+
+def require_term(value: Any, label: str) -> Term:
+    if not isinstance(value, Term):
+        hint = "; call it to make one" if isinstance(value, type) else ""
+        raise TypeError(f"{label} must be a term such as Box(), got {value!r}{hint}")
+    return value
+
+
+def bind(term: Term, layout: Layout) -> Term:
+    """The term in the working dtype, checked against x and acting on the packed array."""
+    return cast(term, layout.dtype)._bind(layout)
+
+
+def is_valid(term: Term) -> Array:
+    """Whether every parameter of a bound term, and of the terms in it, is a number in range."""
+    term = jax.lax.stop_gradient(term)
+    faults = [jnp.isnan(leaf) for leaf in jax.tree.leaves(term) if is_floating(leaf)]
+    faults += [violation.where for nested in _nested(term) for violation in nested._violations()]
+    return ~functools.reduce(jnp.logical_or, map(jnp.any, faults), jnp.asarray(False))
+
+
+def _nested(term: Term) -> Iterator[Term]:
+    yield term
+    for child in jax.tree.leaves(term._flatten()[0], is_leaf=lambda n: isinstance(n, Term)):
+        if isinstance(child, Term):
+            yield from _nested(child)
+
+
+@jax.jit
+def _checked_prox(term: Term, v: PyTree, step: PyTree) -> PyTree:
+    layout = Layout.of(v)
+    bound = bind(term, layout)
+    step = layout.spread(cast(step, layout.dtype), term._label("step"))
+    if step.ndim and not bound._traits.separable:
+        raise ValueError(f"{term._label('step')} must be a scalar, got shape {step.shape}")
+    point = layout.pack(v)
+    if layout.size:
+        point = bound._prox(point, step)
+    return layout.restore(jnp.where(is_valid(bound) & jnp.all(step >= 0), point, jnp.nan))
+
+
+@jax.jit
+def _checked_value(term: Term, x: PyTree) -> Array:
+    layout = Layout.of(x)
+    bound = bind(term, layout)
+    value = bound._value(layout.pack(x)) if layout.size else jnp.zeros((), layout.dtype)
+    return jnp.where(is_valid(bound), value, jnp.nan)
