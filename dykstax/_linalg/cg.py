@@ -1,0 +1,93 @@
+"""Krylov solvers for symmetric positive semidefinite systems, on pytrees."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import add_scaled, divide, inner, largest, zeros_like
+from dykstax._base.control import batch_max, loop
+from dykstax._base.inputs import PyTree
+
+Operator = Callable[[PyTree], PyTree]
+
+
+class Solved(NamedTuple):
+    x: PyTree
+    residual: Array  # as the recurrence tracks it, relative to the right side
+    steps: Array
+
+
+def normalized(rhs: PyTree) -> tuple[PyTree, Array]:
+    """The right side at unit size, so that no square of it underflows, and that size."""
+    size = largest(rhs)
+    return jax.tree.map(lambda leaf: divide(leaf, size), rhs), size
+
+
+def conjugate_gradient(
+    operator: Operator,
+    rhs: PyTree,
+    tolerance: Any,
+    max_steps: Any,
+    preconditioner: Operator = lambda r: r,
+) -> Solved:
+    """Solve a positive definite system from zero. The residual is in the preconditioner's norm."""
+    rhs, size = normalized(rhs)
+
+    # The preconditioner is applied in one place, so that it is compiled once. The last pass of
+    # the loop only measures.
+    def step(state: tuple) -> tuple:
+        count, x, r, direction, previous, first, _ = state
+        z = preconditioner(r)
+        energy = inner(r, z)
+        first = jnp.where(count == 0, energy, first)
+        direction = add_scaled(z, divide(energy, previous), direction)
+        image = operator(direction)
+        curvature = inner(direction, image)
+        running = (energy > tolerance**2 * first) & (curvature > 0) & (count < max_steps)
+        length = jnp.where(running, divide(energy, curvature), 0)
+        x, r = add_scaled(x, length, direction), add_scaled(r, -length, image)
+        return count + 1, x, r, direction, energy, first, running
+
+    zero = jnp.zeros_like(size)
+    start = (jnp.int32(0), zeros_like(rhs), rhs, zeros_like(rhs), zero, zero, zero == 0)
+    count, x, _, _, energy, first, _ = loop(lambda state: state[-1], step, start)
+    residual = jnp.sqrt(jnp.abs(divide(energy, first)))
+    return Solved(jax.tree.map(lambda leaf: size * leaf, x), residual, count - 1)
+
+
+def conjugate_residual(
+    operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any, flatness: float
+) -> tuple[Solved, Array]:
+    """Minimize the residual of a system that may be singular and inconsistent.
+
+    Unlike in conjugate gradients the residual never grows, so rounding in a singular system does
+    no harm. The run also ends once ``‖S r‖ ≤ flatness·‖r‖``, which marks a least-squares solution
+    and is reported by the second result.
+    """
+    rhs, size = normalized(rhs)
+    first = inner(rhs, rhs)
+
+    def step(state: tuple) -> tuple:
+        count, x, r, direction, image, previous, squares, flat = state
+        product = operator(r)
+        energy = inner(r, product)
+        flat |= (inner(product, product) <= flatness**2 * squares) | (energy <= 0)
+        active = (squares > tolerance**2 * first) & ~flat
+        weight = jnp.where(active, divide(energy, previous), 0)
+        direction, image = add_scaled(r, weight, direction), add_scaled(product, weight, image)
+        length = jnp.where(active, divide(energy, inner(image, image)), 0)
+        x, r = add_scaled(x, length, direction), add_scaled(r, -length, image)
+        return count + 1, x, r, direction, image, energy, inner(r, r), flat
+
+    def running(state: tuple) -> Array:
+        count, *_, squares, flat = state
+        return batch_max((squares > tolerance**2 * first) & ~flat) & (count < max_steps)
+
+    nothing, zero = zeros_like(rhs), jnp.zeros_like(size)
+    start = (jnp.int32(0), nothing, rhs, nothing, nothing, zero, first, zero != 0)
+    count, x, *_, squares, flat = loop(running, step, start)
+    x = jax.tree.map(lambda leaf: size * leaf, x)
+    return Solved(x, jnp.sqrt(divide(squares, first)), count), flat
