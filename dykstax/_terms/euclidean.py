@@ -1,0 +1,81 @@
+"""The Euclidean ball and the Euclidean norm, whose proxes add up to the identity."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, inner, norm
+from dykstax._base.inputs import Numbers, PyTree, as_scalar, as_tree
+from dykstax._terms.ranges import finite, finite_not_negative, not_negative
+from dykstax._terms.term import Term, Traits, Violation
+
+
+class L2Ball(Term):
+    """The set ``‖x − center‖ ≤ radius``.
+
+    >>> print(dx.L2Ball().prox([3.0, 4.0]).round(6))
+    [0.6 0.8]
+    """
+
+    radius: Array
+    center: Array
+    _elementwise = ("center",)
+    _traits = Traits(set=True)
+
+    def __init__(self, radius: Numbers = 1.0, center: PyTree = 0.0) -> None:
+        self._store(
+            radius=as_scalar(radius, self._label("radius")),
+            center=as_tree(center, self._label("center")),
+        )
+
+    def _violations(self) -> Iterator[Violation]:
+        yield from not_negative("radius", self.radius)
+        yield from finite("center", self.center)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        offset = v - self.center
+        inside = (norm(offset) <= self.radius) & (self.radius > 0)
+        return jnp.where(inside, v, self.center + resized(offset, jnp.where(inside, 0, self.radius)))
+
+
+class L2Norm(Term):
+    """The function ``scale·‖x‖``.
+
+    >>> print(dx.L2Norm(2.5).prox([3.0, 4.0]).round(6))
+    [1.5 2. ]
+    """
+
+    scale: Array
+    _traits = Traits(finite=True)
+
+    def __init__(self, scale: Numbers = 1.0) -> None:
+        self._store(scale=as_scalar(scale, self._label("scale")))
+
+    def _violations(self) -> Iterator[Violation]:
+        return finite_not_negative("scale", self.scale)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        reach = step * self.scale
+        vanishes = norm(v) < reach
+        return jnp.where(vanishes, 0, v - resized(v, jnp.where(vanishes, 0, reach)))
+
+    def _value(self, x: Array) -> Array:
+        return self.scale * norm(x)
+
+
+@jax.custom_jvp
+def resized(v: Array, length: Array) -> Array:
+    """The multiple of ``v`` with the given length, or zero if ``v`` is zero."""
+    return v * divide(length, norm(v))
+
+
+@resized.defjvp
+def _resized_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The rule for a quotient would square the norm, which overflows long before the norm does.
+    (v, length), (dv, dlength) = primals, tangents
+    size = norm(v)
+    unit, ratio = divide(v, size), divide(length, size)
+    return resized(v, length), ratio * dv + unit * (dlength - ratio * inner(unit, dv))

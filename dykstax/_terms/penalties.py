@@ -1,0 +1,80 @@
+"""Sums of a piecewise quadratic function of each entry."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.inputs import PyTree, as_tree
+from dykstax._terms.boxes import clip
+from dykstax._terms.ranges import finite_not_negative
+from dykstax._terms.term import Term, Traits, Violation
+
+
+class EntrywiseSum(Term):
+    """A function ``Σ scale·f(x)``, whose scale broadcasts to x."""
+
+    scale: Array
+    _elementwise: ClassVar[tuple[str, ...]] = ("scale",)
+    _traits = Traits(finite=True, separable=True)
+
+    def _store_scale(self, scale: PyTree, **others: PyTree) -> None:
+        fields = {"scale": scale, **others}
+        self._store(**{name: as_tree(value, self._label(name)) for name, value in fields.items()})
+
+    def _violations(self) -> Iterator[Violation]:
+        return finite_not_negative("scale", self.scale)
+
+    def _entry_value(self, x: Array) -> Array:
+        """f at each entry."""
+        raise NotImplementedError
+
+    def _entry_prox(self, v: Array, weight: Array) -> Array:
+        """The prox of ``weight·f`` at each entry."""
+        raise NotImplementedError
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self._entry_prox(v, step * self.scale)
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(self.scale * self._entry_value(x))
+
+
+class L1Norm(EntrywiseSum):
+    """The function ``Σ scale·|x|``.
+
+    >>> print(dx.L1Norm([1.0, 2.0, 1.0]).prox([3.0, -3.0, 0.5]))
+    [ 2. -1.  0.]
+    """
+
+    def __init__(self, scale: PyTree = 1.0) -> None:
+        self._store_scale(scale)
+
+    def _entry_value(self, x: Array) -> Array:
+        return jnp.abs(x)
+
+    def _entry_prox(self, v: Array, weight: Array) -> Array:
+        return v - clip(v, -weight, weight)
+
+
+class SquaredL2(EntrywiseSum):
+    """The function ``½ Σ scale·x²``.
+
+    >>> print(dx.SquaredL2(3.0).prox([4.0, -8.0]))
+    [ 1. -2.]
+    """
+
+    _traits = Traits(finite=True, separable=True, quadratic=True)
+
+    def __init__(self, scale: PyTree = 1.0) -> None:
+        self._store_scale(scale)
+
+    def _entry_value(self, x: Array) -> Array:
+        return x * x / 2
+
+    def _entry_prox(self, v: Array, weight: Array) -> Array:
+        return v / (1 + weight)
+
+    def _gradient(self, x: Array) -> Array:
+        return self.scale * x

@@ -1,0 +1,59 @@
+"""Terms whose prox cuts the entries at one level."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.inputs import Numbers, as_scalar
+from dykstax._terms.ranges import finite_not_negative, not_negative
+from dykstax._terms.term import Term, Traits, Violation
+from dykstax._terms.threshold import excess
+
+
+class Simplex(Term):
+    """The set ``x ≥ 0, Σx = total``. Entries of ``-inf`` are masked: they come out as zero.
+
+    >>> print(dx.Simplex().prox([0.9, 0.6, -np.inf]).round(6))
+    [0.65 0.35 0.  ]
+    """
+
+    total: Array
+    _traits = Traits(set=True)
+
+    def __init__(self, total: Numbers = 1.0) -> None:
+        self._store(total=as_scalar(total, self._label("total")))
+
+    def _violations(self) -> Iterator[Violation]:
+        return finite_not_negative("total", self.total)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return excess(v, self.total)
+
+
+class L1Ball(Term):
+    """The set ``Σ|x| ≤ radius``.
+
+    >>> print(dx.L1Ball(2.0).prox([3.0, -2.0, 0.5]))
+    [ 1.5 -0.5  0. ]
+    """
+
+    radius: Array
+    _traits = Traits(set=True)
+
+    def __init__(self, radius: Numbers = 1.0) -> None:
+        self._store(radius=as_scalar(radius, self._label("radius")))
+
+    def _violations(self) -> Iterator[Violation]:
+        return not_negative("radius", self.radius)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        sign = signs(v)
+        inside = (jnp.sum(sign * v) <= self.radius) & (self.radius > 0)
+        # A total of zero ends the search at once.
+        return jnp.where(inside, v, sign * excess(sign * v, jnp.where(inside, 0, self.radius)))
+
+
+def signs(v: Array) -> Array:
+    """±1, never 0, so that a reflection by it can be undone."""
+    return jnp.where(v < 0, -1, 1).astype(v.dtype)
