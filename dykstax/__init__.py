@@ -4,6 +4,7 @@ from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.shifted import Shifted
+from dykstax._terms.simplices import L1Ball, Simplex
 from dykstax._terms.term import Term
 
 __all__ = [
@@ -13,9 +14,11 @@ __all__ = [
     "FixedEntries",
     "Halfspace",
     "Hyperplane",
+    "L1Ball",
     "Linear",
     "NonNegative",
     "Polyhedron",
     "Shifted",
+    "Simplex",
     "Term",
 ]
