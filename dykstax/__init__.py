@@ -2,6 +2,7 @@
 
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
+from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
@@ -15,6 +16,8 @@ __all__ = [
     "Halfspace",
     "Hyperplane",
     "L1Ball",
+    "L2Ball",
+    "L2Norm",
     "Linear",
     "NonNegative",
     "Polyhedron",
