@@ -3,6 +3,7 @@
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.euclidean import L2Ball, L2Norm
+from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
@@ -16,6 +17,7 @@ __all__ = [
     "Halfspace",
     "Hyperplane",
     "L1Ball",
+    "L1Norm",
     "L2Ball",
     "L2Norm",
     "Linear",
@@ -23,5 +25,6 @@ __all__ = [
     "Polyhedron",
     "Shifted",
     "Simplex",
+    "SquaredL2",
     "Term",
 ]
