@@ -1,5 +1,6 @@
 """A user's function as a pytree, so that the values inside it can be batched and differentiated."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -15,12 +16,15 @@ class _ByIdentity:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        # Each access to a method makes a new object.
+        parts = (value.__self__, value.__func__) if inspect.ismethod(value) else (value,)
+        self.identity = tuple(map(id, parts))
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.value is other.value
+        return isinstance(other, _ByIdentity) and self.identity == other.identity
 
     def __repr__(self) -> str:
         return getattr(self.value, "__name__", type(self.value).__name__)
@@ -41,10 +45,10 @@ class Function(Node):
         others = tuple(None if is_number else _ByIdentity(leaf) for leaf, is_number in pairs)
         return cls(tuple(leaf for leaf, is_number in pairs if is_number), others, structure)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         numbers = iter(self.numbers)
         leaves = [next(numbers) if other is None else other.value for other in self.others]
-        return self.structure.unflatten(leaves)(*arguments)
+        return self.structure.unflatten(leaves)(*arguments, **keywords)
 
 
 class Closure(Node):

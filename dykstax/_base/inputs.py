@@ -24,6 +24,13 @@ def is_floating(leaf: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
+def rounding_of(*values: Any) -> float:
+    """The coarsest relative precision among the floating arrays in these values."""
+    dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(values)]
+    floating = [d for d in dtypes if isinstance(d, np.dtype) and jnp.issubdtype(d, jnp.floating)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in [*floating, np.dtype(float)])
+
+
 def cast(tree: PyTree, dtype: Any) -> PyTree:
     """Make every leaf a JAX array, the floating ones of the given dtype."""
     return jax.tree.map(lambda a: jnp.asarray(a, dtype if is_floating(a) else None), tree)
@@ -69,6 +76,19 @@ def as_scalar(value: Any, label: str) -> Numbers:
     array = as_array(value, label)
     if array.size != 1:
         raise ValueError(f"{label} must be a scalar, got shape {array.shape}")
+    return array.reshape(())
+
+
+def per_row(value: Any, matrix: Any, label: str) -> Numbers:
+    """A scalar, or one number for each row of the matrix."""
+    array = as_array(value, label)
+    if array.shape == matrix.shape[:1]:
+        return array
+    if array.size != 1:
+        raise ValueError(
+            f"{label} has shape {array.shape}, but `A` of shape {tuple(matrix.shape)} needs a "
+            f"scalar or shape {tuple(matrix.shape[:1])}"
+        )
     return array.reshape(())
 
 

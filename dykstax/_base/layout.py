@@ -50,6 +50,15 @@ class Layout:
         """The shape of the packed array."""
         return self.shapes[0] if len(self.shapes) == 1 else (self.size,)
 
+    def require_matrix(self, label: str, square: bool = False) -> tuple[int, ...]:
+        """The shape of x, which must be one matrix."""
+        shape = self.shape
+        if len(shape) != 2 or (square and shape[0] != shape[1]):
+            found = f"shape {shape}" if len(self.shapes) == 1 else f"{len(self.shapes)} arrays"
+            hint = "; `On` picks a leaf and `Along` the last two axes" if len(shape) != 2 else ""
+            raise ValueError(f"{label} must be a {'square ' * square}matrix, got {found}{hint}")
+        return shape
+
     def pack(self, tree: PyTree) -> Array:
         leaves = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(tree)]
         if len(leaves) == 1:
@@ -91,7 +100,8 @@ class Layout:
             shapes = [self.shapes[index] for index in jax.tree.leaves(subtree)]
             return [jnp.broadcast_to(_fitted(array, shape, label), shape) for shape in shapes]
 
-        arrays, prefix = jax.tree.flatten(parameter)
+        arrays = jax.tree.leaves(parameter)
+        prefix: Any = jax.tree.structure(parameter)
         try:
             subtrees = prefix.flatten_up_to(template)
         except (TypeError, ValueError):

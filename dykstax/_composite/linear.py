@@ -10,7 +10,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import epsilon, largest
 from dykstax._base.closure import Closure, Function
-from dykstax._base.inputs import Numbers, PyTree, as_array, as_tree
+from dykstax._base.inputs import Numbers, PyTree, as_tree, per_row
 from dykstax._base.layout import Layout
 from dykstax._base.node import static
 from dykstax._composite.composite import Composite
@@ -19,19 +19,6 @@ from dykstax._linalg.matrices import as_matrix, matrix_map
 from dykstax._terms.boxes import Box, Point, bound_violations
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.term import Part, Term, Traits, Violation, require_term
-
-
-def per_row(value: Any, matrix: Any, label: str) -> Numbers:
-    """A scalar, or one number for each row of the matrix."""
-    array = as_array(value, label)
-    if array.shape == matrix.shape[:1]:
-        return array
-    if array.size != 1:
-        raise ValueError(
-            f"{label} has shape {array.shape}, but `A` of shape {tuple(matrix.shape)} needs a "
-            f"scalar or shape {tuple(matrix.shape[:1])}"
-        )
-    return array.reshape(())
 
 
 class Affine(Composite):

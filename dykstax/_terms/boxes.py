@@ -42,7 +42,7 @@ def bound_violations(lower: PyTree, upper: PyTree, label: str) -> Iterator[Viola
     lowers, uppers = jax.tree.leaves(lower), jax.tree.leaves(upper)
     yield from (Violation("lower", "below inf", low == np.inf) for low in lowers)
     yield from (Violation("upper", "above -inf", high == -np.inf) for high in uppers)
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    if len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1:
         pairs = list(zip(lowers, uppers, strict=True))
     else:  # only a scalar is sure to meet every entry of the other bound
         pairs = [(low, high) for low in lowers for high in uppers if _is_scalar(lower, upper)]

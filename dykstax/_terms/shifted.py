@@ -40,6 +40,9 @@ class Shifted(Term):
     def _gradient(self, x: Array) -> Array:
         return self.term._gradient(x - self.by)
 
+    def _curvature(self, like: Array) -> Array:
+        return self.term._curvature(like)
+
     def _prepared(self) -> Term:
         return self._replace(term=self.term._prepared())
 

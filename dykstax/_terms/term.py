@@ -108,6 +108,10 @@ class Term(Node):
         """The gradient of a term with the ``quadratic`` trait."""
         raise NotImplementedError
 
+    def _curvature(self, like: Array) -> Array:
+        """The Hessian's diagonal, for a ``quadratic`` term. This default serves separable ones."""
+        return jax.jvp(self._gradient, (jnp.zeros_like(like),), (jnp.ones_like(like),))[1]
+
     def _prepared(self) -> "Term":
         """An equal term for many proxes in a row, with any factorization done now.
 

@@ -1,0 +1,76 @@
+"""The matrix of a quadratic form: only its symmetric part counts, and it must be semidefinite."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.inputs import is_traced, rounding_of
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node, static
+from dykstax._linalg.definite import is_indefinite, is_indefinite_on_host
+from dykstax._linalg.maps import LinearMap
+from dykstax._linalg.matrices import SparseMatrix, as_matrix, matrix_map
+from dykstax._linalg.spectral import symmetric_part
+
+
+class Form(Node):
+    """A square matrix as a term stores it."""
+
+    matrix: Any
+    mirror: Array | None  # where each sparse entry has its transpose, if all of them have one
+    is_diagonal: bool = static()
+    rounding: float = static()  # of the precision that the matrix came in
+
+    @classmethod
+    def of(cls, value: Any, label: str) -> Self:
+        matrix = as_matrix(value, label)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"{label} must be square, got shape {tuple(matrix.shape)}")
+        mirror, is_diagonal = None, False
+        if isinstance(matrix, SparseMatrix) and not is_traced(matrix.rows):
+            rows, columns = np.asarray(matrix.rows), np.asarray(matrix.columns)
+            order = np.lexsort((rows, columns)).astype(np.int32)
+            if np.array_equal(columns[order], rows) and np.array_equal(rows[order], columns):
+                mirror, is_diagonal = order, np.array_equal(rows, columns)
+        return cls(matrix, mirror, is_diagonal, rounding_of(value, matrix))
+
+    def is_indefinite(self) -> bool:
+        """False also if the entries are traced."""
+        return not is_traced(self) and is_indefinite_on_host(self.matrix, self.rounding)
+
+    def bind(self, layout: Layout, label: str) -> "BoundForm":
+        matrix = self.matrix
+        if isinstance(matrix, SparseMatrix):
+            on_diagonal = jnp.where(matrix.rows == matrix.columns, matrix.values, 0)
+            diagonal = jnp.zeros(matrix.shape[0], layout.dtype).at[matrix.rows].add(on_diagonal)
+            matrix = self._symmetric_sparse()
+        else:
+            diagonal, matrix = jnp.diagonal(matrix), symmetric_part(matrix)
+        product = matrix_map(matrix, layout, label)._replace(out_shape=layout.shape)
+        return BoundForm(product, diagonal.reshape(layout.shape), self.is_diagonal, self.rounding)
+
+    def _symmetric_sparse(self) -> SparseMatrix:
+        A = self.matrix
+        if self.mirror is not None:
+            return A._replace(values=A.values / 2 + A.values[self.mirror] / 2)
+        rows, columns = jnp.append(A.rows, A.columns), jnp.append(A.columns, A.rows)
+        return SparseMatrix(jnp.tile(A.values / 2, 2), rows, columns, A.shape, None)
+
+
+class BoundForm(Node):
+    """The symmetric part as a map from x to arrays of its shape."""
+
+    product: LinearMap
+    diagonal: Array
+    is_diagonal: bool = static()
+    rounding: float = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.diagonal * x if self.is_diagonal else self.product(x)
+
+    def is_indefinite(self) -> Array:
+        if self.is_diagonal:
+            return self.diagonal < -16 * self.rounding * jnp.max(self.diagonal, initial=0)
+        return is_indefinite(self.product, self.diagonal, self.rounding)

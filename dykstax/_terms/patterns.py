@@ -1,0 +1,66 @@
+"""Affine sets of matrices, whose projections are averages."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.inputs import Numbers, as_array, rounding_of
+from dykstax._base.layout import Layout
+from dykstax._base.node import static
+from dykstax._terms.term import Term, Traits, Violation
+
+
+class Marginals(Term):
+    """The matrices with row sums ``rows`` and column sums ``columns``, whose totals must agree.
+
+    With `NonNegative` it is the transport polytope, and for sums of one the Birkhoff polytope.
+
+    >>> print(dx.Marginals(1.0, 1.0).prox([[0.9, 0.2], [0.3, 0.6]]).round(4))
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
+
+    rows: Array
+    columns: Array
+    rounding: float = static()
+    _traits = Traits(set=True, affine=True)
+
+    def __init__(self, rows: Numbers, columns: Numbers) -> None:
+        rows, columns = self._sums(rows, "rows"), self._sums(columns, "columns")
+        self._store(rows=rows, columns=columns, rounding=rounding_of(rows, columns))
+
+    def _sums(self, value: Numbers, name: str) -> Numbers:
+        sums = as_array(value, self._label(name))
+        if sums.size not in (1, *sums.shape):
+            raise ValueError(f"{self._label(name)} must be a scalar or a vector, got {sums.shape}")
+        return sums.reshape(() if sums.size == 1 else sums.size)
+
+    def _violations(self) -> Iterator[Violation]:
+        if self.rows.ndim and self.columns.ndim:  # a scalar has no total before x is known
+            rounding = max(self.rounding, rounding_of(self.rows))
+            size = abs(self.rows).sum() + abs(self.columns).sum()
+            allowance = max(min(32 * rounding, rounding**0.5), 1e-8) * size
+            gap = abs(self.rows.sum() - self.columns.sum())
+            yield Violation("columns", "of the same total as `rows`", gap > allowance)
+
+    def _bind(self, layout: Layout) -> Term:
+        shape = layout.require_matrix(self._label("x"))
+        fitted = {}
+        for name, length in zip(("rows", "columns"), shape, strict=True):
+            sums = getattr(self, name)
+            if sums.shape not in ((), (length,)):
+                raise ValueError(
+                    f"{self._label(name)} has shape {sums.shape}, but x of shape {shape} needs a "
+                    f"scalar or shape {(length,)}"
+                )
+            fitted[name] = jnp.broadcast_to(sums, (length,))
+        return self._replace(**fitted)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        height, width = v.shape
+        by_row = (jnp.sum(v, axis=1) - self.rows) / width
+        by_column = (jnp.sum(v, axis=0) - self.columns) / height
+        # Both corrections remove the excess of the whole, so each gives back half of it.
+        shared = (jnp.mean(by_row) + jnp.mean(by_column)) / 2
+        return v - by_row[:, None] - (by_column - shared)[None]

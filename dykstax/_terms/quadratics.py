@@ -1,0 +1,133 @@
+"""Convex quadratic functions given by a matrix."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import inner, matmul
+from dykstax._base.inputs import Numbers, PyTree, as_tree, per_row
+from dykstax._base.layout import Layout
+from dykstax._linalg.definite import stays_sparse
+from dykstax._linalg.matrices import as_matrix, matrix_map
+from dykstax._linalg.resolvents import (
+    Diagonalized,
+    dense_saddle,
+    iterated_solve,
+    singular_factors,
+    sparse_saddle,
+)
+from dykstax._linalg.symmetric import Form
+from dykstax._terms.term import Term, Traits, Violation
+
+
+class Quadratic(Term):
+    """The function ``½ xᵀP x + ⟨q, x⟩``, for a dense or sparse positive semidefinite ``P``.
+
+    As in the formula, only the symmetric part of ``P`` counts: give both of its triangles.
+
+    >>> print(dx.Quadratic([[1.0, 0.0], [0.0, 3.0]], [0.0, -2.0]).prox([4.0, 2.0]).round(4))
+    [2. 1.]
+    """
+
+    P: Any  # a `Form`, and once bound a `BoundForm`
+    q: Array
+    factor: Diagonalized | None
+
+    def __init__(self, P: Any, q: PyTree = 0.0) -> None:
+        self._store(P=Form.of(P, self._label("P")), q=as_tree(q, self._label("q")), factor=None)
+
+    @property
+    def _traits(self) -> Traits:
+        diagonal = self.P.is_diagonal
+        return Traits(finite=True, quadratic=True, separable=diagonal, costly=not diagonal)
+
+    def _violations(self) -> Iterator[Violation]:
+        yield Violation("P", "positive semidefinite", self.P.is_indefinite())
+
+    def _bind(self, layout: Layout) -> Term:
+        P = self.P.bind(layout, self._label("P"))
+        return self._replace(P=P, q=layout.spread(self.q, self._label("q")))
+
+    def _prepared(self) -> "Quadratic":
+        if self.factor is not None or self.P.is_diagonal or stays_sparse(self.P.product):
+            return self
+        return self._replace(factor=Diagonalized.of(self.P.product.matrix(self.q.dtype)))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        rhs, factor = v - step * self.q, self._prepared().factor
+        if self.P.is_diagonal:
+            return rhs / (1 + step * jnp.where(self.P.diagonal < 0, 0, self.P.diagonal))
+
+        def solve(_: Any, b: Array) -> Array:
+            if factor is None:
+                return iterated_solve(self.P, self.P.diagonal, step, b)
+            return factor.solve(b, step)
+
+        return jax.lax.custom_linear_solve(
+            lambda x: x + step * self.P(x), rhs, solve, symmetric=True
+        )
+
+    def _value(self, x: Array) -> Array:
+        return inner(x, self.P(x) / 2 + self.q)
+
+    def _gradient(self, x: Array) -> Array:
+        return self.P(x) + self.q
+
+    def _curvature(self, like: Array) -> Array:
+        return self.P.diagonal
+
+
+class LeastSquares(Term):
+    """The function ``½‖A x − b‖²``, for a dense or sparse ``A`` of any shape and rank.
+
+    >>> print(dx.LeastSquares([[1.0, 1.0]], [3.0]).prox([0.0, 0.0]).round(4))
+    [1. 1.]
+    """
+
+    A: Any
+    b: Array
+    factor: tuple[Diagonalized, Array] | None  # AᵀA, and Aᵀb in its basis
+    _traits = Traits(finite=True, quadratic=True, costly=True)
+
+    def __init__(self, A: Any, b: Numbers) -> None:
+        A = as_matrix(A, self._label("A"))
+        self._store(A=A, b=per_row(b, A, self._label("b")), factor=None)
+
+    def _bind(self, layout: Layout) -> Term:
+        A = matrix_map(self.A, layout, self._label("A"))
+        return self._replace(A=A, b=jnp.broadcast_to(self.b, A.out_shape))
+
+    def _prepared(self) -> Term:
+        if self.factor is not None or stays_sparse(self.A) or not self.b.size:
+            return self
+        left, values, gram = singular_factors(self.A.matrix(self.b.dtype))
+        return self._replace(factor=(gram, values * matmul(self.b, left)))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        if not self.b.size:
+            return v
+        if self.factor is not None:
+            gram, pull = self.factor
+            return gram.solve(v, step, step * pull)
+        # With y = step·(A x − b) as a second unknown, a long step amplifies no rounding.
+        A, one = self.A, jnp.ones_like(step)
+        solve = functools.partial(sparse_saddle, A) if stays_sparse(A) else dense_saddle(A, v.dtype)
+        return jax.lax.custom_linear_solve(
+            lambda pair: (pair[0] + A.adjoint(pair[1]), step * A(pair[0]) - pair[1]),
+            (v, step * self.b),
+            lambda _, sides: solve(one, step, *sides),
+            lambda _, sides: solve(step, one, *sides),
+        )[0]
+
+    def _value(self, x: Array) -> Array:
+        return jnp.sum(jnp.square(self.A(x) - self.b)) / 2
+
+    def _gradient(self, x: Array) -> Array:
+        return self.A.adjoint(self.A(x) - self.b)
+
+    def _curvature(self, like: Array) -> Array:
+        return self.A.column_squares(jnp.ones_like(self.b))
