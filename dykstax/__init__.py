@@ -5,6 +5,7 @@ from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
+from dykstax._terms.quadratics import LeastSquares, Quadratic
 from dykstax._terms.semidefinite import PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
@@ -21,10 +22,12 @@ __all__ = [
     "L1Norm",
     "L2Ball",
     "L2Norm",
+    "LeastSquares",
     "Linear",
     "NonNegative",
     "PSDCone",
     "Polyhedron",
+    "Quadratic",
     "Shifted",
     "Simplex",
     "SquaredL2",
