@@ -2,6 +2,7 @@
 
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
+from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
@@ -15,6 +16,7 @@ __all__ = [
     "Affine",
     "Box",
     "Compose",
+    "Custom",
     "FixedEntries",
     "Halfspace",
     "Hyperplane",
