@@ -4,6 +4,7 @@ from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
+from dykstax._terms.patterns import Marginals
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.quadratics import LeastSquares, Quadratic
@@ -26,6 +27,7 @@ __all__ = [
     "L2Norm",
     "LeastSquares",
     "Linear",
+    "Marginals",
     "NonNegative",
     "PSDCone",
     "Polyhedron",
