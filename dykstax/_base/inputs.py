@@ -5,6 +5,7 @@ their precision until the dtype of x is known. ``label`` names the argument in e
 """
 
 import numbers
+import operator
 from typing import Any, TypeAlias
 
 import jax
@@ -79,6 +80,20 @@ def as_scalar(value: Any, label: str) -> Numbers:
     return array.reshape(())
 
 
+def as_axes(value: Any, label: str) -> tuple[int, ...]:
+    """An integer, or a sequence of them, as a tuple."""
+    try:
+        return tuple(map(operator.index, value if np.ndim(value) else [value]))
+    except (TypeError, ValueError):
+        raise TypeError(f"{label} must be a known integer or several, got {value!r}") from None
+
+
+def as_flag(value: Any, label: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{label} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def per_row(value: Any, matrix: Any, label: str) -> Numbers:
     """A scalar, or one number for each row of the matrix."""
     array = as_array(value, label)
@@ -96,7 +111,17 @@ def as_tree(value: Any, label: str) -> PyTree:
     """A pytree of floating arrays, in which a list or tuple of plain numbers is one array."""
     if value is None:
         raise TypeError(f"{label} must hold real numbers, got None")
-    return jax.tree.map(lambda leaf: as_array(leaf, label), value, is_leaf=_is_written_out)
+
+    def converted(path: Any, leaf: Any) -> Numbers:
+        place = f"{label} at {jax.tree_util.keystr(path)}" if path else label
+        if path and callable(leaf):
+            raise TypeError(
+                f"{place} must hold real numbers, got {type(leaf).__name__}; pass the arrays "
+                "alone, as `equinox.partition` or `flax.nnx.split` give them"
+            )
+        return as_array(leaf, place)
+
+    return jax.tree_util.tree_map_with_path(converted, value, is_leaf=_is_written_out)
 
 
 def _is_written_out(value: Any) -> bool:

@@ -59,6 +59,20 @@ class Layout:
             raise ValueError(f"{label} must be a {'square ' * square}matrix, got {found}{hint}")
         return shape
 
+    def require_axes(self, axes: tuple[int, ...], label: str) -> tuple[int, ...]:
+        """Distinct axes of x, which must be one array, counted from the first."""
+        if len(self.shapes) != 1:
+            raise ValueError(
+                f"{label} needs x to be one array, got {len(self.shapes)}; `On` picks one"
+            )
+        rank = len(self.shape)
+        counted = tuple(axis % rank for axis in axes if -rank <= axis < rank)
+        if len(set(counted)) != len(axes):
+            raise ValueError(
+                f"{label} must be distinct axes of x of shape {self.shape}, got {axes}"
+            )
+        return counted
+
     def pack(self, tree: PyTree) -> Array:
         leaves = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(tree)]
         if len(leaves) == 1:

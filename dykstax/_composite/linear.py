@@ -128,6 +128,7 @@ class _Composed(Composite):
     term: Term
     map: LinearMap
     image: Layout = static()
+    _public_name = "Compose"
 
     @property
     def _traits(self) -> Traits:

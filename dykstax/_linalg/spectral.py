@@ -103,6 +103,11 @@ class Singular(Spectrum):
         left, values, right = jnp.linalg.svd(screened, full_matrices=False)
         return cls(jnp.where(finite, values, jnp.nan), left, right.T)
 
+    @staticmethod
+    def values_of(matrix: Array) -> Array:
+        screened, finite = _screened(matrix)
+        return jnp.where(finite, jnp.linalg.svd(screened, compute_uv=False), jnp.nan)
+
     def assemble(self, values: Array) -> Array:
         return matmul(self.left * values[None], self.right.T)
 

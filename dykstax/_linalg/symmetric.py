@@ -1,7 +1,9 @@
 """The matrix of a quadratic form: only its symmetric part counts, and it must be semidefinite."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,9 +11,10 @@ from jax import Array
 from dykstax._base.inputs import is_traced, rounding_of
 from dykstax._base.layout import Layout
 from dykstax._base.node import Node, static
-from dykstax._linalg.definite import is_indefinite, is_indefinite_on_host
+from dykstax._linalg.definite import is_indefinite, is_indefinite_on_host, stays_sparse
 from dykstax._linalg.maps import LinearMap
 from dykstax._linalg.matrices import SparseMatrix, as_matrix, matrix_map
+from dykstax._linalg.resolvents import Diagonalized, iterated_solve
 from dykstax._linalg.spectral import symmetric_part
 
 
@@ -49,7 +52,9 @@ class Form(Node):
         else:
             diagonal, matrix = jnp.diagonal(matrix), symmetric_part(matrix)
         product = matrix_map(matrix, layout, label)._replace(out_shape=layout.shape)
-        return BoundForm(product, diagonal.reshape(layout.shape), self.is_diagonal, self.rounding)
+        return BoundForm(
+            product, diagonal.reshape(layout.shape), None, self.is_diagonal, self.rounding
+        )
 
     def _symmetric_sparse(self) -> SparseMatrix:
         A = self.matrix
@@ -64,6 +69,7 @@ class BoundForm(Node):
 
     product: LinearMap
     diagonal: Array
+    factor: Diagonalized | None
     is_diagonal: bool = static()
     rounding: float = static()
 
@@ -74,3 +80,29 @@ class BoundForm(Node):
         if self.is_diagonal:
             return self.diagonal < -16 * self.rounding * jnp.max(self.diagonal, initial=0)
         return is_indefinite(self.product, self.diagonal, self.rounding)
+
+    def factored(self) -> Self:
+        """The same form with its eigenvectors, unless it is diagonal, or large and sparse."""
+        if self.factor is not None or self.is_diagonal or stays_sparse(self.product):
+            return self
+        return self._replace(factor=Diagonalized.of(self.product.matrix(self.diagonal.dtype)))
+
+    def resolvent(self, rhs: Array, step: Array) -> Array:
+        """``(I + step·P)⁻¹ rhs``, differentiated implicitly."""
+        if self.is_diagonal:
+            return rhs / (1 + step * jnp.where(self.diagonal < 0, 0, self.diagonal))
+        factor = self.factored().factor
+
+        def solve(_: Any, b: Array) -> Array:
+            if factor is None:
+                return iterated_solve(self, self.diagonal, step, b)
+            return factor.solve(b, step)
+
+        return jax.lax.custom_linear_solve(lambda x: x + step * self(x), rhs, solve, symmetric=True)
+
+    def simplest(self, x: Array) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
+        """x, the product and the resolvent, in the orthonormal basis where they cost least."""
+        if self.factor is None:
+            return x, self, self.resolvent
+        values = self.factor.curvatures
+        return self.factor.coordinates(x), lambda y: values * y, lambda y, t: y / (1 + t * values)

@@ -64,3 +64,48 @@ class Marginals(Term):
         # Both corrections remove the excess of the whole, so each gives back half of it.
         shared = (jnp.mean(by_row) + jnp.mean(by_column)) / 2
         return v - by_row[:, None] - (by_column - shared)[None]
+
+
+class _Banded(Term):
+    """The matrices that are constant on each of a family of lines."""
+
+    _traits = Traits(set=True, affine=True)
+
+    def _bind(self, layout: Layout) -> Term:
+        layout.require_matrix(self._label("x"))
+        return self
+
+    def _line(self, row: Array, column: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        height, width = v.shape
+        lines = self._line(jnp.arange(height)[:, None], jnp.arange(width)[None])
+        index = jnp.arange(1, height + width)
+        lengths = jnp.minimum(jnp.minimum(index, index[::-1]), min(height, width)).astype(v.dtype)
+        sums = jnp.zeros_like(v, shape=lengths.shape).at[lines].add(v)
+        return (sums / lengths)[lines]
+
+
+class Toeplitz(_Banded):
+    """The set of matrices that are constant along every diagonal.
+
+    >>> print(dx.Toeplitz().prox([[1.0, 5.0], [7.0, 3.0]]))
+    [[2. 5.]
+     [7. 2.]]
+    """
+
+    def _line(self, row: Array, column: Array) -> Array:
+        return row[::-1] + column
+
+
+class Hankel(_Banded):
+    """The set of matrices that are constant along every antidiagonal.
+
+    >>> print(dx.Hankel().prox([[1.0, 5.0], [7.0, 3.0]]))
+    [[1. 6.]
+     [6. 3.]]
+    """
+
+    def _line(self, row: Array, column: Array) -> Array:
+        return row + column

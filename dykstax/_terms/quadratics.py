@@ -16,7 +16,6 @@ from dykstax._linalg.matrices import as_matrix, matrix_map
 from dykstax._linalg.resolvents import (
     Diagonalized,
     dense_saddle,
-    iterated_solve,
     singular_factors,
     sparse_saddle,
 )
@@ -24,7 +23,22 @@ from dykstax._linalg.symmetric import Form
 from dykstax._terms.term import Term, Traits, Violation
 
 
-class Quadratic(Term):
+class OfForm(Term):
+    """A term of the quadratic form of a positive semidefinite matrix."""
+
+    P: Any  # a `Form`, and once bound a `BoundForm`
+
+    def _violations(self) -> Iterator[Violation]:
+        yield Violation("P", "positive semidefinite", self.P.is_indefinite())
+
+    def _bind(self, layout: Layout) -> Term:
+        return super()._bind(layout)._replace(P=self.P.bind(layout, self._label("P")))
+
+    def _prepared(self) -> Term:
+        return self._replace(P=self.P.factored())
+
+
+class Quadratic(OfForm):
     """The function ``½ xᵀP x + ⟨q, x⟩``, for a dense or sparse positive semidefinite ``P``.
 
     As in the formula, only the symmetric part of ``P`` counts: give both of its triangles.
@@ -33,43 +47,19 @@ class Quadratic(Term):
     [2. 1.]
     """
 
-    P: Any  # a `Form`, and once bound a `BoundForm`
     q: Array
-    factor: Diagonalized | None
+    _elementwise = ("q",)
 
     def __init__(self, P: Any, q: PyTree = 0.0) -> None:
-        self._store(P=Form.of(P, self._label("P")), q=as_tree(q, self._label("q")), factor=None)
+        self._store(P=Form.of(P, self._label("P")), q=as_tree(q, self._label("q")))
 
     @property
     def _traits(self) -> Traits:
         diagonal = self.P.is_diagonal
         return Traits(finite=True, quadratic=True, separable=diagonal, costly=not diagonal)
 
-    def _violations(self) -> Iterator[Violation]:
-        yield Violation("P", "positive semidefinite", self.P.is_indefinite())
-
-    def _bind(self, layout: Layout) -> Term:
-        P = self.P.bind(layout, self._label("P"))
-        return self._replace(P=P, q=layout.spread(self.q, self._label("q")))
-
-    def _prepared(self) -> "Quadratic":
-        if self.factor is not None or self.P.is_diagonal or stays_sparse(self.P.product):
-            return self
-        return self._replace(factor=Diagonalized.of(self.P.product.matrix(self.q.dtype)))
-
     def _prox(self, v: Array, step: Array) -> Array:
-        rhs, factor = v - step * self.q, self._prepared().factor
-        if self.P.is_diagonal:
-            return rhs / (1 + step * jnp.where(self.P.diagonal < 0, 0, self.P.diagonal))
-
-        def solve(_: Any, b: Array) -> Array:
-            if factor is None:
-                return iterated_solve(self.P, self.P.diagonal, step, b)
-            return factor.solve(b, step)
-
-        return jax.lax.custom_linear_solve(
-            lambda x: x + step * self.P(x), rhs, solve, symmetric=True
-        )
+        return self.P.resolvent(v - step * self.q, step)
 
     def _value(self, x: Array) -> Array:
         return inner(x, self.P(x) / 2 + self.q)

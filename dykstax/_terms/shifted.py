@@ -5,29 +5,22 @@ from jax import Array
 
 from dykstax._base.inputs import PyTree, as_tree
 from dykstax._base.layout import Layout
-from dykstax._terms.term import Part, Term, Traits, require_term
+from dykstax._terms.rule import Rule
+from dykstax._terms.term import Part, Term, require_term
 
 
-class Shifted(Term):
+class Shifted(Rule):
     """The term ``term(x − by)``.
 
     >>> print(dx.Shifted(dx.NonNegative(), 1.0).prox([0.0, 3.0]))
     [1. 3.]
     """
 
-    term: Term
     by: Array
     _elementwise = ("by",)
 
     def __init__(self, term: Term, by: PyTree) -> None:
         self._store(term=require_term(term, self._label("term")), by=as_tree(by, self._label("by")))
-
-    @property
-    def _traits(self) -> Traits:
-        return self.term._traits
-
-    def _bind(self, layout: Layout) -> Term:
-        return super()._bind(layout)._replace(term=self.term._bind(layout))
 
     def _prox(self, v: Array, step: Array) -> Array:
         return self.term._prox(v - self.by, step) + self.by
@@ -42,9 +35,6 @@ class Shifted(Term):
 
     def _curvature(self, like: Array) -> Array:
         return self.term._curvature(like)
-
-    def _prepared(self) -> Term:
-        return self._replace(term=self.term._prepared())
 
     def _parts(self, layout: Layout) -> tuple[Part, ...]:
         by = jnp.broadcast_to(self.by, layout.shape)

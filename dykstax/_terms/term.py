@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -53,6 +53,8 @@ class Term(Node):
 
     # Fields that broadcast to x. `_bind` fits them to the packed array.
     _elementwise: ClassVar[tuple[str, ...]] = ()
+    # For a private class that `_bind` returns, the term that errors should name.
+    _public_name: ClassVar[str | None] = None
 
     @property
     def _traits(self) -> Traits:
@@ -66,22 +68,31 @@ class Term(Node):
         step = as_tree(step, self._label("step"))
         if not is_traced(step) and any(np.any(np.asarray(s) < 0) for s in jax.tree.leaves(step)):
             raise ValueError(f"{self._label('step')} must not be negative")
-        return _checked_prox(self, as_tree(v, self._label("v")), step)
+        return self._evaluated(_checked_prox, as_tree(v, self._label("v")), step)
 
     def __call__(self, x: PyTree) -> Array:
         """The value h(x). For a set it is 0 or ``inf``, with an allowance for rounding."""
-        return _checked_value(self, as_tree(x, self._label("x")))
+        return self._evaluated(_checked_value, as_tree(x, self._label("x")))
+
+    def _evaluated(self, checked: Callable[..., Any], x: PyTree, *others: PyTree) -> Any:
+        result, valid = checked(self, x, *others)
+        if not is_traced(valid) and not valid:
+            refuse_out_of_range(self, Layout.of(x))
+        return result
 
     # What a constructor uses.
 
     def _label(self, argument: str) -> str:
-        return f"{type(self).__name__}: `{argument}`"
+        return f"{self._public_name or type(self).__name__}: `{argument}`"
 
     def _store(self, **fields: Any) -> None:
         """Set the fields, and refuse those that are known now and out of range."""
         self._set(**fields)
         on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
-        for argument, expected, where in on_host._violations():
+        on_host._refuse_violations()
+
+    def _refuse_violations(self) -> None:
+        for argument, expected, where in self._violations():
             if not is_traced(where) and np.any(where):
                 raise ValueError(f"{self._label(argument)} must be {expected}")
 
@@ -160,6 +171,12 @@ def is_valid(term: Term) -> Array:
     return ~functools.reduce(jnp.logical_or, map(jnp.any, faults), jnp.asarray(False))
 
 
+def refuse_out_of_range(term: Term, layout: Layout) -> None:
+    """Raise for a known parameter whose range depends on x, once `is_valid` has found a fault."""
+    for nested in _nested(bind(term, layout)):
+        nested._refuse_violations()
+
+
 def _nested(term: Term) -> Iterator[Term]:
     yield term
     for child in jax.tree.leaves(term._flatten()[0], is_leaf=lambda n: isinstance(n, Term)):
@@ -168,7 +185,7 @@ def _nested(term: Term) -> Iterator[Term]:
 
 
 @jax.jit
-def _checked_prox(term: Term, v: PyTree, step: PyTree) -> PyTree:
+def _checked_prox(term: Term, v: PyTree, step: PyTree) -> tuple[PyTree, Array]:
     layout = Layout.of(v)
     bound = bind(term, layout)
     step = layout.spread(cast(step, layout.dtype), term._label("step"))
@@ -177,12 +194,14 @@ def _checked_prox(term: Term, v: PyTree, step: PyTree) -> PyTree:
     point = layout.pack(v)
     if layout.size:
         point = bound._prox(point, step)
-    return layout.restore(jnp.where(is_valid(bound) & jnp.all(step >= 0), point, jnp.nan))
+    valid = is_valid(bound)
+    return layout.restore(jnp.where(valid & jnp.all(step >= 0), point, jnp.nan)), valid
 
 
 @jax.jit
-def _checked_value(term: Term, x: PyTree) -> Array:
+def _checked_value(term: Term, x: PyTree) -> tuple[Array, Array]:
     layout = Layout.of(x)
     bound = bind(term, layout)
     value = bound._value(layout.pack(x)) if layout.size else jnp.zeros((), layout.dtype)
-    return jnp.where(is_valid(bound), value, jnp.nan)
+    valid = is_valid(bound)
+    return jnp.where(valid, value, jnp.nan), valid

@@ -1,0 +1,79 @@
+"""Functions and linear maps applied to every slice of an array."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.node import Node, static
+from dykstax._linalg.maps import LinearMap, Shape
+
+
+class Slicing(Node):
+    """The slices that run along ``axes`` of an array."""
+
+    shape: Shape = static()
+    axes: tuple[int, ...] = static()
+
+    @property
+    def slice_shape(self) -> Shape:
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return tuple(length for axis, length in enumerate(self.shape) if axis not in self.axes)
+
+    def stacked(self, x: Array) -> Array:
+        """The array with the axes of a slice last."""
+        return jnp.moveaxis(x, self.axes, range(-len(self.axes), 0))
+
+    def unstacked(self, x: Array) -> Array:
+        return jnp.moveaxis(x, range(-len(self.axes), 0), self.axes)
+
+    def lifted(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """A function of slices as one of stacks. No axes merge, so any may be sharded."""
+        for _ in self.batch_shape:
+            function = jax.vmap(function)
+        return function
+
+    def apply(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Replace each slice by a function of it, and of the same slice of further arrays."""
+        return self.unstacked(self.lifted(function)(*map(self.stacked, arrays)))
+
+
+class Slicewise(LinearMap):
+    """One map on every slice. The results are stacked, with their own axes last."""
+
+    map: LinearMap
+    slicing: Slicing
+
+    @classmethod
+    def of(cls, each: LinearMap, slicing: Slicing) -> Self:
+        return cls(slicing.shape, slicing.batch_shape + each.out_shape, each, slicing)
+
+    @property
+    def is_selection(self) -> bool:
+        return self.map.is_selection
+
+    @property
+    def stored_entries(self) -> int:
+        return self.map.stored_entries * math.prod(self.slicing.batch_shape)
+
+    @property
+    def overlap(self) -> float | None:
+        return self.map.overlap
+
+    def __call__(self, x: Array) -> Array:
+        return self.slicing.lifted(self.map)(self.slicing.stacked(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.slicing.unstacked(self.slicing.lifted(self.map.adjoint)(y))
+
+    def row_squares(self, weights: Array) -> Array:
+        return self.slicing.lifted(self.map.row_squares)(self.slicing.stacked(weights))
+
+    def column_squares(self, weights: Array) -> Array:
+        return self.slicing.unstacked(self.slicing.lifted(self.map.column_squares)(weights))

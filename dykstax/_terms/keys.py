@@ -1,0 +1,175 @@
+"""The keys of `On`: from what a user writes between brackets to a map that picks entries."""
+
+import dataclasses
+import itertools
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.inputs import is_traced
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node, static
+from dykstax._linalg.maps import Identity, LinearMap, chain
+from dykstax._linalg.selections import Gather, Segments, Window
+
+
+class _Range(NamedTuple):
+    """A slice that can be hashed."""
+
+    start: int | None
+    stop: int | None
+    step: int | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Known:
+    """An index array that is part of the structure, so that it can be checked against a shape."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    data: bytes = dataclasses.field(repr=False)
+
+
+class Key(Node):
+    """One pair of brackets. Each item is either fixed, or an array of traced indices."""
+
+    traced: tuple[Array | None, ...]
+    fixed: tuple[Any, ...] = static()
+    is_tuple: bool = static()
+
+    @classmethod
+    def of(cls, key: Any, label: str) -> Self:
+        items = [_item(item, label) for item in (key if isinstance(key, tuple) else (key,))]
+        traced = tuple(item if is_traced(item) else None for item in items)
+        fixed = tuple(None if is_traced(item) else item for item in items)
+        return cls(traced, fixed, isinstance(key, tuple))
+
+    @property
+    def value(self) -> Any:
+        """The key as the user wrote it."""
+        pairs = zip(self.traced, self.fixed, strict=True)
+        items = tuple(_thawed(fixed) if traced is None else traced for traced, fixed in pairs)
+        return items if self.is_tuple else items[0]
+
+    @property
+    def is_basic(self) -> bool:
+        return not jax.tree.leaves(self) and not any(isinstance(i, _Known) for i in self.fixed)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _item(item: Any, label: str) -> Any:
+    if isinstance(item, slice):
+        try:
+            ends = item.start, item.stop, item.step
+            return _Range(*(None if end is None else operator.index(end) for end in ends))
+        except TypeError:
+            raise TypeError(f"{label} must have slices of known integers, got {item}") from None
+    if isinstance(item, np.integer):
+        return int(item)
+    if isinstance(item, float | set):
+        raise TypeError(f"{label} must be names, integers, slices or index arrays, got {item!r}")
+    if not (isinstance(item, list | range) or hasattr(item, "__array__")) or isinstance(item, str):
+        return item
+    array: Any = jnp.asarray(item) if is_traced(item) else np.asarray(item)
+    if array.size == 0 and array.dtype != bool:
+        array = array.astype(int)
+    if array.dtype.kind not in ("iu" if is_traced(array) else "iub"):
+        raise TypeError(f"{label} must hold integers, or Booleans not traced, got {array.dtype}")
+    return array if is_traced(array) else _Known(array.shape, array.dtype.str, array.tobytes())
+
+
+def _thawed(item: Any) -> Any:
+    if isinstance(item, _Known):
+        return np.frombuffer(item.data, item.dtype).reshape(item.shape)
+    return slice(*item) if isinstance(item, _Range) else item
+
+
+class Picked(NamedTuple):
+    map: LinearMap
+    layout: Layout
+    faulty: Array  # whether traced indices repeat or are out of range
+
+
+@dataclasses.dataclass(frozen=True)
+class _Leaf:
+    index: int
+
+
+def pick(keys: Sequence[Key], layout: Layout, label: str) -> Picked:
+    """Follow the keys down the containers of x, and then into an array."""
+    keys = list(keys)
+    node = layout.structure.unflatten(map(_Leaf, range(len(layout.shapes))))
+    while keys and not isinstance(node, _Leaf):
+        is_named = isinstance(keys[0].value, str) or isinstance(node, Mapping | Sequence)
+        if not is_named and len(leaves := jax.tree.leaves(node)) == 1:
+            node = leaves[0]  # a wrapper around one array, such as a parameter of Flax
+        else:
+            node = _child(node, keys.pop(0).value, label)
+    picked = _subtree(node, layout, label)
+    for key in keys:
+        index, faulty = _indexing(key, picked.map.out_shape, label)
+        image = Layout.array(index.out_shape, layout.dtype)
+        picked = Picked(chain(index, picked.map), image, picked.faulty | faulty)
+    return picked
+
+
+def _child(node: Any, key: Any, label: str) -> Any:
+    try:
+        if isinstance(key, str) and not isinstance(node, Mapping) and hasattr(node, key):
+            return getattr(node, key)
+        return node[key]
+    except (LookupError, TypeError):
+        paths = jax.tree_util.tree_leaves_with_path(node)
+        offered = ", ".join(dict.fromkeys(jax.tree_util.keystr(path[:1]) for path, _ in paths))
+        raise ValueError(
+            f"{label} has {key!r}, but that {type(node).__name__} in x offers {offered or 'nothing'}"
+        ) from None
+
+
+def _subtree(node: Any, layout: Layout, label: str) -> Picked:
+    leaves, structure = jax.tree.flatten(node)
+    if not all(isinstance(leaf, _Leaf) for leaf in leaves):
+        raise ValueError(f"{label} must lead to arrays of x, got {node!r}")
+    shapes = tuple(layout.shapes[leaf.index] for leaf in leaves)
+    dtypes = tuple(layout.dtypes[leaf.index] for leaf in leaves)
+    image, sound = Layout(structure, shapes, dtypes, layout.dtype), jnp.asarray(False)
+    if [leaf.index for leaf in leaves] == list(range(len(layout.shapes))):
+        return Picked(Identity(layout.shape), image, sound)
+    edges = [0, *itertools.accumulate(map(math.prod, layout.shapes))]
+    runs: list[tuple[int, int]] = []
+    for leaf in leaves:
+        start, stop = edges[leaf.index : leaf.index + 2]
+        runs.append((runs.pop()[0] if runs and runs[-1][1] == start else start, stop))
+    if len(layout.shapes) == 1:  # nothing is picked, from a packed array that is not flat
+        return Picked(Gather(layout.shape, (0,), jnp.zeros(0, int)), image, sound)
+    return Picked(Segments(layout.shape, image.shape, tuple(runs)), image, sound)
+
+
+def _indexing(key: Key, shape: tuple[int, ...], label: str) -> tuple[LinearMap, Any]:
+    # NumPy checks the key, with zeros for traced indices: JAX would clamp what is out of range.
+    stand_in = jax.tree.map(lambda index: np.zeros(index.shape, int), key).value
+    try:
+        out_shape = np.broadcast_to(np.False_, shape)[stand_in].shape
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{label} has {key}, which does not index an array of shape {shape}: {error}"
+        ) from None
+    if key.is_basic:
+        return Window(shape, out_shape, key.fixed), False
+    size = math.prod(shape)
+    if jax.tree.leaves(key):
+        positions = jnp.arange(size).reshape(shape).at[key.value].get(mode="fill", fill_value=size)
+        counts = jnp.bincount(positions.ravel(), length=size + 1)
+        return Gather(shape, out_shape, positions), jnp.any(counts > 1) | (counts[size] > 0)
+    known = np.arange(size).reshape(shape)[key.value]
+    if np.unique(known).size < known.size:
+        raise ValueError(f"{label} must pick distinct entries, but {key} repeats one")
+    return Gather(shape, out_shape, jnp.asarray(known)), False

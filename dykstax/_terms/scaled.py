@@ -1,0 +1,49 @@
+"""The rule that multiplies a term by a number."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.inputs import Numbers, as_scalar
+from dykstax._base.layout import Layout
+from dykstax._terms.ranges import finite_not_negative
+from dykstax._terms.rule import Rule
+from dykstax._terms.term import Part, Term, Violation, require_term
+
+
+class Scaled(Rule):
+    """The term ``scale·term(x)``. A set, or the domain of a function, holds even at scale zero.
+
+    >>> print(dx.Scaled(dx.L1Norm(), 2.0).prox([3.0, -1.0]))
+    [1. 0.]
+    """
+
+    scale: Array
+
+    def __init__(self, term: Term, scale: Numbers) -> None:
+        term = require_term(term, self._label("term"))
+        self._store(term=term, scale=as_scalar(scale, self._label("scale")))
+
+    def _violations(self) -> Iterator[Violation]:
+        return finite_not_negative("scale", self.scale)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self.term._prox(v, step * self.scale)
+
+    def _value(self, x: Array) -> Array:
+        value = self.term._value(x)
+        outside = jnp.isinf(value)
+        return jnp.where(outside, value, self.scale * jnp.where(outside, 0, value))
+
+    def _gradient(self, x: Array) -> Array:
+        return self.scale * self.term._gradient(x)
+
+    def _curvature(self, like: Array) -> Array:
+        return self.scale * self.term._curvature(like)
+
+    def _parts(self, layout: Layout) -> tuple[Part, ...]:
+        return tuple(
+            part if part.atom._traits.set else part._replace(atom=self._replace(term=part.atom))
+            for part in self.term._parts(layout)
+        )
