@@ -1,6 +1,7 @@
 """Fast, batched, differentiable projections and proximal operators."""
 
 from dykstax._composite.linear import Affine, Compose, Polyhedron
+from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
@@ -15,6 +16,7 @@ from dykstax._terms.term import Term
 
 __all__ = [
     "Affine",
+    "Along",
     "Box",
     "Compose",
     "Custom",
