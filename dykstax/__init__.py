@@ -5,6 +5,7 @@ from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
+from dykstax._terms.on import On
 from dykstax._terms.patterns import Marginals
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
@@ -31,6 +32,7 @@ __all__ = [
     "Linear",
     "Marginals",
     "NonNegative",
+    "On",
     "PSDCone",
     "Polyhedron",
     "Quadratic",
