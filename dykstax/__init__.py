@@ -10,6 +10,7 @@ from dykstax._terms.patterns import Marginals
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.quadratics import LeastSquares, Quadratic
+from dykstax._terms.scaled import Scaled
 from dykstax._terms.semidefinite import PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
@@ -36,6 +37,7 @@ __all__ = [
     "PSDCone",
     "Polyhedron",
     "Quadratic",
+    "Scaled",
     "Shifted",
     "Simplex",
     "SquaredL2",
