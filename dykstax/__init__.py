@@ -14,6 +14,7 @@ from dykstax._terms.scaled import Scaled
 from dykstax._terms.semidefinite import PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
+from dykstax._terms.smoothed import Distance, Envelope, SquaredDistance
 from dykstax._terms.term import Term
 
 __all__ = [
@@ -22,6 +23,8 @@ __all__ = [
     "Box",
     "Compose",
     "Custom",
+    "Distance",
+    "Envelope",
     "FixedEntries",
     "Halfspace",
     "Hyperplane",
@@ -40,6 +43,7 @@ __all__ = [
     "Scaled",
     "Shifted",
     "Simplex",
+    "SquaredDistance",
     "SquaredL2",
     "Term",
 ]
