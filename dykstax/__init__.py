@@ -3,6 +3,7 @@
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
+from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.on import On
@@ -22,6 +23,7 @@ __all__ = [
     "Along",
     "Box",
     "Compose",
+    "Conjugate",
     "Custom",
     "Distance",
     "Envelope",
