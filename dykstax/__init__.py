@@ -15,6 +15,7 @@ from dykstax._terms.scaled import Scaled
 from dykstax._terms.semidefinite import PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
+from dykstax._terms.singular import NuclearBall, NuclearNorm, SpectralBall
 from dykstax._terms.smoothed import Distance, Envelope, SquaredDistance
 from dykstax._terms.term import Term
 
@@ -38,6 +39,8 @@ __all__ = [
     "Linear",
     "Marginals",
     "NonNegative",
+    "NuclearBall",
+    "NuclearNorm",
     "On",
     "PSDCone",
     "Polyhedron",
@@ -45,6 +48,7 @@ __all__ = [
     "Scaled",
     "Shifted",
     "Simplex",
+    "SpectralBall",
     "SquaredDistance",
     "SquaredL2",
     "Term",
