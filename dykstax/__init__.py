@@ -12,7 +12,7 @@ from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.quadratics import LeastSquares, Quadratic
 from dykstax._terms.scaled import Scaled
-from dykstax._terms.semidefinite import PSDCone
+from dykstax._terms.semidefinite import Fantope, NegLogDet, PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
 from dykstax._terms.singular import NuclearBall, NuclearNorm, SpectralBall
@@ -28,6 +28,7 @@ __all__ = [
     "Custom",
     "Distance",
     "Envelope",
+    "Fantope",
     "FixedEntries",
     "Halfspace",
     "Hyperplane",
@@ -38,6 +39,7 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "Marginals",
+    "NegLogDet",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",
