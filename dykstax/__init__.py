@@ -7,7 +7,7 @@ from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.on import On
-from dykstax._terms.patterns import Marginals
+from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.quadratics import LeastSquares, Quadratic
@@ -31,6 +31,7 @@ __all__ = [
     "Fantope",
     "FixedEntries",
     "Halfspace",
+    "Hankel",
     "Hyperplane",
     "L1Ball",
     "L1Norm",
@@ -54,4 +55,5 @@ __all__ = [
     "SquaredDistance",
     "SquaredL2",
     "Term",
+    "Toeplitz",
 ]
