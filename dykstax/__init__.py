@@ -5,6 +5,7 @@ from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
+from dykstax._terms.ellipsoid import Ellipsoid
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.on import On
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
@@ -27,6 +28,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "Distance",
+    "Ellipsoid",
     "Envelope",
     "Fantope",
     "FixedEntries",
