@@ -1,6 +1,7 @@
 """Fast, batched, differentiable projections and proximal operators."""
 
 from dykstax._composite.linear import Affine, Compose, Polyhedron
+from dykstax._composite.sum import Sum
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.conjugate import Conjugate
@@ -56,6 +57,7 @@ __all__ = [
     "SpectralBall",
     "SquaredDistance",
     "SquaredL2",
+    "Sum",
     "Term",
     "Toeplitz",
 ]
