@@ -2,6 +2,7 @@
 
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._composite.sum import Sum
+from dykstax._composite.variation import TotalVariation
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.conjugate import Conjugate
@@ -60,4 +61,5 @@ __all__ = [
     "Sum",
     "Term",
     "Toeplitz",
+    "TotalVariation",
 ]
