@@ -38,7 +38,9 @@ class L2Ball(Term):
     def _prox(self, v: Array, step: Array) -> Array:
         offset = v - self.center
         inside = (norm(offset) <= self.radius) & (self.radius > 0)
-        return jnp.where(inside, v, self.center + resized(offset, jnp.where(inside, 0, self.radius)))
+        return jnp.where(
+            inside, v, self.center + resized(offset, jnp.where(inside, 0, self.radius))
+        )
 
 
 class L2Norm(Term):

@@ -78,3 +78,46 @@ class SquaredL2(EntrywiseSum):
 
     def _gradient(self, x: Array) -> Array:
         return self.scale * x
+
+
+class Huber(EntrywiseSum):
+    """The function ``Σ scale·f(x)``, with ``f = ½x²`` up to ``delta`` and linear beyond.
+
+    >>> print(dx.Huber(1.0).prox([1.0, -5.0]))
+    [ 0.5 -4. ]
+    """
+
+    delta: Array
+    _elementwise = ("scale", "delta")
+
+    def __init__(self, delta: PyTree = 1.0, scale: PyTree = 1.0) -> None:
+        self._store_scale(scale, delta=delta)
+
+    def _violations(self) -> Iterator[Violation]:
+        yield from super()._violations()
+        yield from finite_not_negative("delta", self.delta)
+
+    def _entry_value(self, x: Array) -> Array:
+        slope = clip(x, -self.delta, self.delta)
+        return slope * (x - slope / 2)
+
+    def _entry_prox(self, v: Array, weight: Array) -> Array:
+        shrunk, pull = v / (1 + weight), weight * self.delta
+        return jnp.where(jnp.abs(shrunk) < self.delta, shrunk, v - jnp.sign(v) * pull)
+
+
+class Hinge(EntrywiseSum):
+    """The function ``Σ scale·max(0, 1 − x)``.
+
+    >>> print(dx.Hinge().prox([-2.0, 0.5, 3.0]))
+    [-1.  1.  3.]
+    """
+
+    def __init__(self, scale: PyTree = 1.0) -> None:
+        self._store_scale(scale)
+
+    def _entry_value(self, x: Array) -> Array:
+        return jnp.maximum(1 - x, 0)
+
+    def _entry_prox(self, v: Array, weight: Array) -> Array:
+        return clip(jnp.ones_like(v), v, v + weight)
