@@ -15,6 +15,7 @@ from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.quadratics import LeastSquares, Quadratic
 from dykstax._terms.scaled import Scaled
+from dykstax._terms.sections import BoxSection, CappedSimplex
 from dykstax._terms.semidefinite import Fantope, NegLogDet, PSDCone
 from dykstax._terms.shifted import Shifted
 from dykstax._terms.simplices import L1Ball, Simplex
@@ -26,6 +27,8 @@ __all__ = [
     "Affine",
     "Along",
     "Box",
+    "BoxSection",
+    "CappedSimplex",
     "Compose",
     "Conjugate",
     "Custom",
