@@ -9,6 +9,7 @@ from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
 from dykstax._terms.ellipsoid import Ellipsoid
 from dykstax._terms.euclidean import L2Ball, L2Norm
+from dykstax._terms.largest import LinfNorm, SumLargest
 from dykstax._terms.on import On
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
 from dykstax._terms.penalties import L1Norm, SquaredL2
@@ -46,6 +47,7 @@ __all__ = [
     "L2Norm",
     "LeastSquares",
     "Linear",
+    "LinfNorm",
     "Marginals",
     "NegLogDet",
     "NonNegative",
@@ -62,6 +64,7 @@ __all__ = [
     "SquaredDistance",
     "SquaredL2",
     "Sum",
+    "SumLargest",
     "Term",
     "Toeplitz",
     "TotalVariation",
