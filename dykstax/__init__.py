@@ -11,6 +11,7 @@ from dykstax._terms.ellipsoid import Ellipsoid
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.largest import LinfNorm, SumLargest
 from dykstax._terms.on import On
+from dykstax._terms.order import Monotone, Permutahedron
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
@@ -49,12 +50,14 @@ __all__ = [
     "Linear",
     "LinfNorm",
     "Marginals",
+    "Monotone",
     "NegLogDet",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",
     "On",
     "PSDCone",
+    "Permutahedron",
     "Polyhedron",
     "Quadratic",
     "Scaled",
