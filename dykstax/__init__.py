@@ -5,6 +5,7 @@ from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
+from dykstax._terms.cones import SecondOrderCone
 from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
 from dykstax._terms.ellipsoid import Ellipsoid
@@ -61,6 +62,7 @@ __all__ = [
     "Polyhedron",
     "Quadratic",
     "Scaled",
+    "SecondOrderCone",
     "Shifted",
     "Simplex",
     "SpectralBall",
