@@ -10,6 +10,7 @@ from dykstax._terms.conjugate import Conjugate
 from dykstax._terms.custom import Custom
 from dykstax._terms.ellipsoid import Ellipsoid
 from dykstax._terms.euclidean import L2Ball, L2Norm
+from dykstax._terms.exponential_cone import ExponentialCone
 from dykstax._terms.largest import LinfNorm, SumLargest
 from dykstax._terms.on import On
 from dykstax._terms.order import Monotone, Permutahedron
@@ -38,6 +39,7 @@ __all__ = [
     "Distance",
     "Ellipsoid",
     "Envelope",
+    "ExponentialCone",
     "Fantope",
     "FixedEntries",
     "Halfspace",
