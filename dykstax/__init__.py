@@ -17,6 +17,7 @@ from dykstax._terms.order import Monotone, Permutahedron
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
 from dykstax._terms.penalties import L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
+from dykstax._terms.power_cone import PowerCone
 from dykstax._terms.quadratics import LeastSquares, Quadratic
 from dykstax._terms.scaled import Scaled
 from dykstax._terms.sections import BoxSection, CappedSimplex
@@ -62,6 +63,7 @@ __all__ = [
     "PSDCone",
     "Permutahedron",
     "Polyhedron",
+    "PowerCone",
     "Quadratic",
     "Scaled",
     "SecondOrderCone",
