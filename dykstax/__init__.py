@@ -15,7 +15,7 @@ from dykstax._terms.largest import LinfNorm, SumLargest
 from dykstax._terms.on import On
 from dykstax._terms.order import Monotone, Permutahedron
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
-from dykstax._terms.penalties import L1Norm, SquaredL2
+from dykstax._terms.penalties import Hinge, Huber, L1Norm, SquaredL2
 from dykstax._terms.planes import Halfspace, Hyperplane, Linear
 from dykstax._terms.power_cone import PowerCone
 from dykstax._terms.quadratics import LeastSquares, Quadratic
@@ -45,6 +45,8 @@ __all__ = [
     "FixedEntries",
     "Halfspace",
     "Hankel",
+    "Hinge",
+    "Huber",
     "Hyperplane",
     "L1Ball",
     "L1Norm",
