@@ -12,6 +12,7 @@ from dykstax._terms.ellipsoid import Ellipsoid
 from dykstax._terms.euclidean import L2Ball, L2Norm
 from dykstax._terms.exponential_cone import ExponentialCone
 from dykstax._terms.largest import LinfNorm, SumLargest
+from dykstax._terms.logarithmic import LogBarrier, Logistic, NegativeEntropy
 from dykstax._terms.on import On
 from dykstax._terms.order import Monotone, Permutahedron
 from dykstax._terms.patterns import Hankel, Marginals, Toeplitz
@@ -55,9 +56,12 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "LinfNorm",
+    "LogBarrier",
+    "Logistic",
     "Marginals",
     "Monotone",
     "NegLogDet",
+    "NegativeEntropy",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",
