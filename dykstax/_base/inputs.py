@@ -4,6 +4,7 @@ Values from the host stay NumPy arrays, so that they can be checked under ``jit`
 their precision until the dtype of x is known. ``label`` names the argument in errors.
 """
 
+import decimal
 import numbers
 import operator
 from typing import Any, TypeAlias
@@ -64,7 +65,7 @@ def _from_host(value: Any, label: str) -> Numbers:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
     if array.dtype == object:
-        if not all(isinstance(entry, numbers.Real) for entry in array.flat):
+        if not all(isinstance(entry, numbers.Real | decimal.Decimal) for entry in array.flat):
             raise TypeError(f"{label} must hold real numbers, got {type(value).__name__}")
         return array.astype(float)
     if array.dtype == np.longdouble or not array.dtype.isnative:
@@ -133,7 +134,9 @@ def _is_written_out(value: Any) -> bool:
         return isinstance(value, list)
     plain = [isinstance(entry, numbers.Number | np.generic) for entry in entries]
     scalar = [getattr(entry, "shape", None) == () for entry in entries]
-    return any(plain) and all(p or s for p, s in zip(plain, scalar, strict=True))
+    # A None among numbers is a missing entry. As an empty pytree it would vanish without a word.
+    missing = [entry is None for entry in entries]
+    return any(plain) and all(map(any, zip(plain, scalar, missing, strict=True)))
 
 
 def _entries(value: Any) -> Any:

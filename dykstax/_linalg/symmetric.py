@@ -22,7 +22,7 @@ class Form(Node):
     """A square matrix as a term stores it."""
 
     matrix: Any
-    mirror: Array | None  # where each sparse entry has its transpose, if all of them have one
+    mirror: Any  # where each sparse entry has its transpose, if all of them have one
     is_diagonal: bool = static()
     rounding: float = static()  # of the precision that the matrix came in
 

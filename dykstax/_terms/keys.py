@@ -129,9 +129,8 @@ def _child(node: Any, key: Any, label: str) -> Any:
     except (LookupError, TypeError):
         paths = jax.tree_util.tree_leaves_with_path(node)
         offered = ", ".join(dict.fromkeys(jax.tree_util.keystr(path[:1]) for path, _ in paths))
-        raise ValueError(
-            f"{label} has {key!r}, but that {type(node).__name__} in x offers {offered or 'nothing'}"
-        ) from None
+        found = f"that {type(node).__name__} in x offers {offered or 'nothing'}"
+        raise ValueError(f"{label} has {key!r}, but {found}") from None
 
 
 def _subtree(node: Any, layout: Layout, label: str) -> Picked:

@@ -153,7 +153,7 @@ class NegLogDet(_OfEigenvalues):
             spectrum < 0, divide(2 * frozen, roots - spectrum), (roots + spectrum) / 2
         )
         differences = divide(values[:, None] + values[None], roots[:, None] + roots[None], 0.5)
-        # Below this an eigenvalue drowns in the rounding of the matrix, which then has no logarithm.
+        # A smaller eigenvalue drowns in the rounding of the matrix, which is then not definite.
         floor = (4 + values.size**0.5) * epsilon(values) * largest(values)
         values = jnp.maximum(values, floor + jnp.finfo(values.dtype).tiny ** 0.8)
         response = Response(values, jnp.diagonal(differences), divide(1, roots), differences)
