@@ -1,15 +1,18 @@
 """Solvers for ``(I + step·H) x = b`` with a semidefinite H, accurate at any step."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import epsilon, largest, matmul
 from dykstax._base.node import Node
 from dykstax._linalg.cg import conjugate_gradient
+from dykstax._linalg.definite import stays_sparse
 from dykstax._linalg.maps import LinearMap
 from dykstax._linalg.spectral import Eigen, Singular
 
@@ -66,7 +69,32 @@ def iterated_solve(
     return jnp.where(solved.residual <= epsilon(rhs) ** 0.75, solved.x, jnp.nan)
 
 
-def dense_saddle(
+def least_squares_prox(A: LinearMap, b: Array, v: Array, step: Array) -> Array:
+    """The x of ``x + Aᵀy = v``, ``step·A x − y = step·b``, differentiated implicitly.
+
+    With y as a second unknown a long step amplifies no rounding. The two are joined in one array,
+    since a solve cannot be transposed if a leaf of its right side is constant.
+    """
+    saddle = functools.partial(_sparse_saddle, A) if stays_sparse(A) else _dense_saddle(A, v.dtype)
+    one = jnp.ones_like(step)
+
+    def split(joined: Array) -> tuple[Array, Array]:
+        return joined[: v.size].reshape(v.shape), joined[v.size :]
+
+    def system(joined: Array) -> Array:
+        x, y = split(joined)
+        return jnp.append(x + A.adjoint(y), step * A(x) - y)
+
+    joined = jax.lax.custom_linear_solve(
+        system,
+        jnp.append(v, step * b),
+        lambda _, sides: jnp.append(*saddle(one, step, *split(sides))),
+        lambda _, sides: jnp.append(*saddle(step, one, *split(sides))),
+    )
+    return split(joined)[0]
+
+
+def _dense_saddle(
     A: LinearMap, dtype: jnp.dtype
 ) -> Callable[[Array, Array, Array, Array], tuple[Array, Array]]:
     """A solver of ``x + a·Aᵀy = f``, ``c·A x − y = g``, as a function of (a, c, f, g)."""
@@ -81,7 +109,7 @@ def dense_saddle(
     return solve
 
 
-def sparse_saddle(A: LinearMap, a: Array, c: Array, f: Array, g: Array) -> tuple[Array, Array]:
+def _sparse_saddle(A: LinearMap, a: Array, c: Array, f: Array, g: Array) -> tuple[Array, Array]:
     """The same system, by conjugate gradients on the shorter of x and y."""
     if A.out_size < A.in_size:
         diagonal = A.row_squares(jnp.ones_like(f))

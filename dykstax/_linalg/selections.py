@@ -40,4 +40,4 @@ class Gather(_Selection):
     positions: Array
 
     def __call__(self, x: Array) -> Array:
-        return x.ravel().at[self.positions].get(mode="clip", unique_indices=True)
+        return jnp.ravel(x).at[self.positions].get(mode="clip", unique_indices=True)

@@ -137,7 +137,8 @@ class Sampled(Node):
     def model(self, model: Model, matrix: Array, parameter: Array) -> Array:
         spectrum, response = stop_gradient((self.spectrum, self.response))
         size = largest((spectrum.values, response.values))
-        return model(spectrum, jnp.where(size > 0, size, 1), matrix, parameter)
+        unit = jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.75, size, 1)
+        return model(spectrum, unit, matrix, parameter)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -177,14 +178,16 @@ def _directional(
     def quick(y: Array) -> Array:
         return sampled.spectrum.derivative(sampled.response, y)
 
-    def system(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    def system(pair: Array) -> Array:
         y, z = pair
-        return z - _modelled(exact, quick(y), sampled, matrix, parameter, y), y
+        return jnp.stack([z - _modelled(exact, quick(y), sampled, matrix, parameter, y), y])
 
-    def solve(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        return sides[1], sides[0] + quick(sides[1])
+    def solve(_: Any, sides: Array) -> Array:
+        return jnp.stack([sides[1], sides[0] + quick(sides[1])])
 
-    return jax.lax.custom_linear_solve(system, (0 * direction, direction), solve, symmetric=True)[1]
+    # One array, since a solve cannot be transposed if a leaf of its right side is constant.
+    sides = jnp.stack([jnp.zeros_like(direction), direction])
+    return jax.lax.custom_linear_solve(system, sides, solve, symmetric=True)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,10 +1,8 @@
 """Convex quadratic functions given by a matrix."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,9 +13,8 @@ from dykstax._linalg.definite import stays_sparse
 from dykstax._linalg.matrices import as_matrix, matrix_map
 from dykstax._linalg.resolvents import (
     Diagonalized,
-    dense_saddle,
+    least_squares_prox,
     singular_factors,
-    sparse_saddle,
 )
 from dykstax._linalg.symmetric import Form
 from dykstax._terms.term import Term, Traits, Violation
@@ -103,15 +100,7 @@ class LeastSquares(Term):
         if self.factor is not None:
             gram, pull = self.factor
             return gram.solve(v, step, step * pull)
-        # With y = step·(A x − b) as a second unknown, a long step amplifies no rounding.
-        A, one = self.A, jnp.ones_like(step)
-        solve = functools.partial(sparse_saddle, A) if stays_sparse(A) else dense_saddle(A, v.dtype)
-        return jax.lax.custom_linear_solve(
-            lambda pair: (pair[0] + A.adjoint(pair[1]), step * A(pair[0]) - pair[1]),
-            (v, step * self.b),
-            lambda _, sides: solve(one, step, *sides),
-            lambda _, sides: solve(step, one, *sides),
-        )[0]
+        return least_squares_prox(self.A, self.b, v, step)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(jnp.square(self.A(x) - self.b)) / 2
