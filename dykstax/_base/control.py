@@ -134,7 +134,9 @@ def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lan
             computed = jax.tree.map(lambda leaf: leaf[None], members())
         else:
             axes = tuple(0 if is_batched else None for is_batched in batched.constants)
-            computed = jax.vmap(lambda c: closure._replace(constants=c)(), (axes,))(members.constants)
+            computed = jax.vmap(lambda c: closure._replace(constants=c)(), (axes,))(
+                members.constants
+            )
         served = unfolded(turn & waiting)
 
         def written(new: Array, old: Array) -> Array:

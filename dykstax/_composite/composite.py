@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, largest, total
+from dykstax._base.arithmetic import divide, epsilon, largest, total
 from dykstax._base.layout import Layout
+from dykstax._entry.setup import default_tol
+from dykstax._entry.solve import solve
+from dykstax._solution import Status
 from dykstax._terms.term import Part, Term, indicator
 
 
@@ -15,12 +18,25 @@ class Composite(Term):
         return self._parts(Layout.array(x.shape, x.dtype))
 
     def _prox(self, v: Array, step: Array) -> Array:
-        from dykstax._solve import prox_of_parts
-
-        return prox_of_parts(self._own_parts(v), v, step)
+        # Aim near rounding, as a direct prox does, but settle for the default tolerance.
+        rounding = epsilon(v)
+        weights = None if self._traits.set else 1 / jnp.maximum(step, rounding**2)
+        tol = max(rounding**0.8, 16 * rounding)
+        solution = solve(v, _Bound(self), weights=weights, tol=tol)
+        close = (solution.status == Status.MAX_SWEEPS) & (solution.residual <= default_tol(v.dtype))
+        return jnp.where(solution.converged | close, solution.x, jnp.nan)
 
     def _value(self, x: Array) -> Array:
         return total((_part_value(part, x) for part in self._own_parts(x)), jnp.zeros((), x.dtype))
+
+
+class _Bound(Term):
+    """Carries a term through `solve` without binding it a second time."""
+
+    term: Term
+
+    def _parts(self, layout: Layout) -> tuple[Part, ...]:
+        return self.term._parts(layout)
 
 
 def _part_value(part: Part, x: Array) -> Array:

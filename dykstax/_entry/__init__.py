@@ -1,0 +1,1 @@
+"""Entry points: check the input, plan, run and report."""

@@ -1,0 +1,41 @@
+"""Problems that one prox solves: no loop, and the prox's own derivative."""
+
+import jax
+import jax.numpy as jnp
+
+from dykstax._base.arithmetic import inner, largest, zeros_like
+from dykstax._derivative.implicit import Answer, without_nan
+from dykstax._entry.setup import Setup
+from dykstax._linalg.maps import Identity
+from dykstax._methods.iterate import Iterate, Run
+from dykstax._solution import Solution
+
+
+def is_direct(setup: Setup) -> bool:
+    problem = setup.problem
+    if len(problem.parts) != 1:
+        return not problem.parts
+    (part,) = problem.parts
+    return part.map.is_selection and (part.atom._traits.separable or not problem.weights.ndim)
+
+
+def solve_directly(setup: Setup) -> Solution:
+    # A failed member's NaN must not reach a sum over the batch, even multiplied by zero.
+    problem = jax.tree.map(without_nan, setup.problem._replace(centre=None))
+    x = centre = jnp.where(setup.valid, setup.problem.centre, 0)
+    duals, zero = [], jnp.zeros_like(x, shape=())
+    penalty = zero
+    for part in problem.parts:
+        weights = part.map(problem.weights) if problem.weights.ndim else problem.weights
+        image = part.map(centre)
+        point = part.atom._prox(image, 1 / weights)
+        whole = isinstance(part.map, Identity)
+        x = point if whole else (centre - part.map.adjoint(image)) + part.map.adjoint(point)
+        duals.append(weights * (image - point))
+        penalty = zero if part.atom._traits.set else part.atom._value(point)
+    value = inner(x - centre, problem.weights * (x - centre)) / 2 + penalty
+    residual = jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, zero)
+    iterate = Iterate(x, (), (), largest(x), residual, residual, penalty, value, zero)
+    sweeps = (setup.valid & bool(duals)).astype(jnp.int32)
+    run = Run(iterate, sweeps, zeros_like(tuple(duals)))
+    return setup.solution(Answer(x, tuple(duals), value, value), setup.status(run), run)

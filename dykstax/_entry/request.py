@@ -1,0 +1,152 @@
+"""Check a call and put it in the form that is compiled. This is all that runs on every call."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dykstax._base.inputs import PyTree, as_scalar, as_tree, is_traced
+from dykstax._base.node import Node, static
+from dykstax._methods.options import Dykstra, Method, check_method
+from dykstax._methods.progress import require_tqdm
+from dykstax._plan.stacks import Grouping, Groups, find_groups, stack_groups, unstack_groups
+from dykstax._solution import Solution
+from dykstax._terms.term import Term, require_term
+
+LARGE_CONSTANT = 256  # entries
+
+
+class Warm(NamedTuple):
+    """What is used of an earlier solution."""
+
+    x: PyTree
+    status: Any
+    duals: tuple[PyTree, ...]
+
+
+class Request(Node):
+    """A checked call. Options that were not given are None."""
+
+    x0: PyTree
+    terms: tuple[Term, ...]  # one for each group
+    weights: PyTree
+    method: Method
+    warm: Warm | None
+    tol: Any
+    max_sweeps: Any
+    derivative_tol: Any
+    max_derivative_steps: Any
+    groups: Groups = static()
+    progress: bool = static()
+
+    def ungrouped(self, solution: Solution, axis: int = 0) -> Solution:
+        """A solution with one multiplier for each term, from that with one for each group."""
+        return solution._replace(
+            duals=unstack_groups(solution.duals, self.groups, axis),
+            certificate=unstack_groups(solution.certificate, self.groups, axis),
+        )
+
+
+def as_terms(terms: Any, name: str = "terms") -> tuple[Term, ...]:
+    if isinstance(terms, Term):
+        return (terms,)
+    if isinstance(terms, str | dict | np.ndarray | jax.Array) or not isinstance(terms, Iterable):
+        require_term(terms, f"`{name}`, unless it is a sequence,")
+    return tuple(require_term(term, f"`{name}[{i}]`") for i, term in enumerate(terms))
+
+
+def make_request(
+    x0: PyTree,
+    terms: Any,
+    name: str = "x0",
+    /,
+    *,
+    weights: PyTree = None,
+    method: Method = None,
+    tol: Any = None,
+    max_sweeps: Any = None,
+    init: Solution | None = None,
+    progress: bool = False,
+    derivative_tol: Any = None,
+    max_derivative_steps: Any = None,
+) -> Request:
+    if isinstance(x0, Term) or (isinstance(x0, list) and x0 and isinstance(x0[0], Term)):
+        raise TypeError(f"`{name}` must hold numbers, got terms: are the arguments swapped?")
+    x0, terms = as_tree(x0, f"`{name}`"), as_terms(terms)
+    check_method(method, terms)
+    if progress:
+        require_tqdm()
+    groups = find_groups(terms, _grouping(method))
+    request = Request(
+        x0,
+        stack_groups(terms, groups),
+        None if weights is None else _checked_weights(weights),
+        method,
+        None if init is None else _warm(init, len(terms), groups),
+        _checked_tolerance(tol, "tol"),
+        checked_count(max_sweeps, "max_sweeps"),
+        _checked_tolerance(derivative_tol, "derivative_tol"),
+        checked_count(max_derivative_steps, "max_derivative_steps"),
+        groups,
+        bool(progress),
+    )
+    return _hidden_from_folding(request) if is_traced(request) else request
+
+
+def _grouping(method: Method) -> Grouping:
+    if not isinstance(method, Dykstra) or method.order in ("shuffled", "parallel"):
+        return "any"
+    return "adjacent" if method.order == "cyclic" else "none"
+
+
+def _hidden_from_folding(request: Request) -> Request:
+    """XLA would run the planning on constant matrices in its slow interpreter, while compiling."""
+    leaves, structure = jax.tree.flatten(request)
+    large = {i: a for i, a in enumerate(leaves) if not is_traced(a) and np.size(a) > LARGE_CONSTANT}
+    hidden = jax.lax.optimization_barrier(large) if large else {}
+    return structure.unflatten(hidden.get(i, leaf) for i, leaf in enumerate(leaves))
+
+
+def _checked_weights(weights: PyTree) -> PyTree:
+    weights = as_tree(weights, "`weights`")
+    for leaf in jax.tree.leaves(weights):
+        if not is_traced(leaf) and np.any((np.asarray(leaf) <= 0) | np.isinf(np.asarray(leaf))):
+            raise ValueError("`weights` must be positive and finite")
+    return weights
+
+
+def _checked_tolerance(tol: Any, name: str) -> Any:
+    if tol is None:
+        return None
+    tol = as_scalar(tol, f"`{name}`")
+    if not is_traced(tol) and not 0 <= float(tol) < np.inf:
+        raise ValueError(f"`{name}` must be finite and not negative, got {tol}")
+    return tol
+
+
+def checked_count(count: Any, name: str) -> Any:
+    if count is None:
+        return None
+    if is_traced(count) and count.shape == () and jnp.issubdtype(count.dtype, jnp.integer):
+        return count.astype(jnp.int32)
+    if getattr(count, "shape", None) == () and not is_traced(count):
+        count = count.item()
+    if isinstance(count, bool) or not isinstance(count, numbers.Real) or count % 1 != 0:
+        raise TypeError(f"`{name}` must be a whole number, got {count!r}")
+    if count < 0:
+        raise ValueError(f"`{name}` must not be negative, got {count}")
+    return np.int32(min(int(count), 2**30))
+
+
+def _warm(init: Any, count: int, groups: Groups) -> Warm:
+    if not isinstance(init, Solution):
+        raise TypeError(f"`init` must be an earlier Solution, got {type(init).__name__}")
+    if len(init.duals) != count:
+        raise ValueError(f"`init` comes from {len(init.duals)} terms, but there are {count}")
+    try:
+        return Warm(init.x, init.status, stack_groups(init.duals, groups))
+    except (TypeError, ValueError):
+        raise ValueError("`init` has multipliers whose shapes do not match the terms") from None

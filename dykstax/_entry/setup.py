@@ -1,0 +1,164 @@
+"""From a request to a problem, and from the end of a run to a `Solution`."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import epsilon, inner, largest, select, total, zeros_like
+from dykstax._base.inputs import cast
+from dykstax._base.layout import Layout
+from dykstax._derivative.implicit import Answer, Found, implicit
+from dykstax._derivative.system import Accuracy
+from dykstax._entry.request import Request
+from dykstax._methods import progress
+from dykstax._methods.iterate import Goal, Run, rounding_share, unstarted
+from dykstax._methods.options import Dykstra
+from dykstax._plan.plan import Plan, make_plan
+from dykstax._plan.problem import Ledger, Problem, arrange, lower
+from dykstax._solution import Solution, Status
+
+DEFAULT_SWEEPS = 10_000
+DEFAULT_DERIVATIVE_STEPS = 10_000
+
+
+def default_tol(dtype: Any) -> float:
+    return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A request in the working dtype. It lives only while a program is traced."""
+
+    request: Request
+    layout: Layout
+    problem: Problem
+    ledger: Ledger
+    valid: Array
+
+    @classmethod
+    def of(cls, request: Request) -> Self:
+        layout = Layout.of(request.x0)
+        centre, weights = layout.pack(request.x0), jnp.ones((), layout.dtype)
+        if request.weights is not None:
+            weights = layout.spread(cast(request.weights, layout.dtype), "`weights`")
+            weights = jnp.broadcast_to(weights, layout.shape) if weights.ndim else weights
+        groups, valid = lower(request.terms, request.groups, layout)
+        parts, ledger = arrange(groups, layout.dtype, not isinstance(request.method, Dykstra))
+        valid &= jnp.all(jnp.isfinite(centre)) & jnp.all((weights > 0) & jnp.isfinite(weights))
+        setup = cls(request, layout, Problem(centre, weights, parts), ledger, valid)
+        setup._check_warm_start()
+        return setup
+
+    def _option(self, value: Any, default: Any) -> Array:
+        chosen = default if value is None else jax.lax.stop_gradient(value)
+        return jnp.asarray(chosen, jnp.int32 if isinstance(default, int) else self.layout.dtype)
+
+    @functools.cached_property
+    def tol(self) -> Array:
+        return self._option(self.request.tol, default_tol(self.layout.dtype))
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return make_plan(self.problem, self.request.method is None)
+
+    def _check_warm_start(self) -> None:
+        warm = self.request.warm
+        if warm is None:
+            return
+
+        def shapes(tree: Any) -> Any:
+            return jax.tree.map(jnp.shape, tree)
+
+        zeros = tuple(jnp.zeros(part.map.out_shape) for part in self.problem.parts)
+        pairs = [("x", warm.x, self.request.x0), ("a status", warm.status, 0)]
+        for group, *both in zip(
+            self.request.groups, warm.duals, self.ledger.to_terms(zeros), strict=True
+        ):
+            pairs.append((f"a multiplier for term {group[0]}", *both))
+        for name, own, expected in pairs:
+            if jax.tree.flatten(shapes(own)) != jax.tree.flatten(shapes(expected)):
+                raise ValueError(
+                    f"`init` has {name} of shape {shapes(own)}, but this problem needs "
+                    f"{shapes(expected)}"
+                )
+
+    def start(self, anchored: bool) -> tuple[Goal, Run]:
+        """The goal and the first state, from the warm start if it can be trusted."""
+        plan, warm, request = self.plan, self.request.warm, self.request
+        duals, x, floor = plan.zero_duals(), plan.centre, jnp.zeros_like(self.tol)
+        if warm is not None:
+            warm = jax.lax.stop_gradient(warm)
+            earlier, own = self.layout.pack(warm.x), self.ledger.from_terms(warm.duals)
+            trusted = (warm.status <= Status.MAX_SWEEPS) & jnp.isfinite(largest((earlier, own)))
+            if anchored:
+                # Multipliers of a far larger x0 would leave their rounding in this answer.
+                reach, size = largest(plan.primal(own)), largest(plan.centre)
+                trusted &= largest(plan.primal(own) - earlier) <= 1e3 * size + 1e-3 * largest(
+                    earlier
+                )
+                floor = jnp.where(trusted & (size == 0), rounding_share(self.tol) * reach, 0)
+            duals, x = select(trusted, (own, earlier), (duals, x))
+        run = unstarted(plan, duals)
+        if not anchored:
+            run = run._replace(iterate=run.iterate._replace(x=x))
+        limit = jnp.where(self.valid, self._option(request.max_sweeps, DEFAULT_SWEEPS), 0)
+        return Goal(self.tol, limit, floor, request.max_sweeps is None, request.progress), run
+
+    def status(self, run: Run, ray: Array | None = None) -> Array:
+        error = run.iterate.error
+        status = jnp.where(error <= self.tol, Status.CONVERGED, Status.MAX_SWEEPS)
+        if ray is not None:
+            status = jnp.where(largest(ray) > 0, Status.UNBOUNDED, status)
+        status = jnp.where(run.infeasible, Status.INFEASIBLE, status)
+        return jnp.where(self.valid & ~jnp.isnan(error), status, Status.INVALID).astype(jnp.int32)
+
+    def answer(self, run: Run, anchored: bool) -> Answer:
+        at, plan = run.iterate, self.plan
+        functions = [block for block in plan.blocks if not block.traits.set]
+        value = total((b.atom._value(b.map(at.x)) for b in functions), jnp.zeros_like(at.size))
+        # x may lie outside a function's domain by the residual. Its prox point never does.
+        value = jnp.where(jnp.isinf(value), at.penalty, value)
+        if anchored:
+            value += inner(at.x - plan.centre, (at.x - plan.centre) / plan.inverse) / 2
+        return Answer(at.x, at.duals, value, at.dual_value)
+
+    def differentiable(self, run: Run, plan: Plan, ray: Array | None = None) -> Solution:
+        """The solution, with the implicit rule attached. A ``ray`` marks `minimize`."""
+        status, request, rounding = self.status(run, ray), self.request, epsilon(self.tol)
+        # The derivative of an unfinished solve cannot be better than the point that it starts from.
+        reached = jnp.clip(
+            jnp.nan_to_num(run.iterate.residual), self.tol, jnp.maximum(self.tol, 1e-2)
+        )
+        accuracy = Accuracy(
+            self._option(request.derivative_tol, jnp.maximum(reached / 100, 8 * rounding)),
+            self._option(request.derivative_tol, jnp.maximum(reached, rounding**0.5)),
+            self._option(request.max_derivative_steps, DEFAULT_DERIVATIVE_STEPS),
+        )
+        usable, converged = status <= Status.MAX_SWEEPS, status == Status.CONVERGED
+        found = Found(self.answer(run, ray is None), plan, usable, converged, accuracy)
+        if request.progress:
+            progress.report(run.sweeps, run.iterate.residual, last=True)
+        return self.solution(implicit(self.problem, found, ray is None), status, run, ray)
+
+    def solution(
+        self, answer: Answer, status: Array, run: Run, ray: Array | None = None
+    ) -> Solution:
+        invalid = status == Status.INVALID
+        numbers = (answer.x, run.iterate.residual, answer.value, answer.dual_value)
+        x, residual, value, dual_value = (jnp.where(invalid, jnp.nan, a) for a in numbers)
+        duals = select(invalid, zeros_like(answer.duals), answer.duals)
+        return Solution(
+            self.layout.restore(x),
+            status,
+            run.sweeps,
+            residual,
+            value,
+            dual_value,
+            self.ledger.to_terms(duals),
+            self.ledger.to_terms(run.certificate),
+            None if ray is None else self.layout.restore(ray),
+        )

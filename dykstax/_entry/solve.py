@@ -1,0 +1,107 @@
+"""The prox of a sum, and the projection onto an intersection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dykstax._base.inputs import PyTree, is_traced
+from dykstax._entry.direct import is_direct, solve_directly
+from dykstax._entry.request import Request, as_terms, make_request
+from dykstax._entry.setup import Setup
+from dykstax._methods.dispatch import run_method
+from dykstax._methods.options import Method
+from dykstax._solution import Solution, SolveError
+from dykstax._terms.term import Term
+
+Terms = Term | Sequence[Term]
+
+
+def solve(
+    x0: PyTree,
+    terms: Terms,
+    *,
+    weights: PyTree = None,
+    method: Method = None,
+    tol: Any = None,
+    max_sweeps: Any = None,
+    init: Solution | None = None,
+    progress: bool = False,
+    derivative_tol: Any = None,
+    max_derivative_steps: Any = None,
+) -> Solution:
+    """Minimize ``½ Σ weights·(x − x0)² + Σ terms``. The outcome is a status, never an exception.
+
+    Args:
+        x0: an array, a list of numbers or a pytree of arrays. Its dtype is that of the solve.
+        terms: one term or a sequence of them.
+        weights: positive, and broadcast to x0.
+        method: None for the automatic method, `Dykstra` or `Newton`.
+        tol: the bound on `Solution.residual`: 1e-8 in float64 and 1e-5 in float32 by default.
+        max_sweeps: by default 10,000, and a run whose Newton steps have stalled ends sooner.
+        init: an earlier solution of the same shapes, as a warm start.
+        progress: whether to show a tqdm bar.
+        derivative_tol: the relative residual of the derivative's linear system. By default it aims
+            at ``tol / 100`` and accepts ``tol`` or ``√eps``. Beyond that the derivative is NaN.
+        max_derivative_steps: the most iterations on that system, 10,000 by default.
+
+    >>> print(dx.solve([3.0, 0.5], [dx.L1Norm(1.0), dx.Box(0.25, 1.5)]).x.round(4))
+    [1.5  0.25]
+    """
+    request = make_request(
+        x0,
+        terms,
+        weights=weights,
+        method=method,
+        tol=tol,
+        max_sweeps=max_sweeps,
+        init=init,
+        progress=progress,
+        derivative_tol=derivative_tol,
+        max_derivative_steps=max_derivative_steps,
+    )
+    return request.ungrouped(_solve(request))
+
+
+@jax.jit
+def _solve(request: Request) -> Solution:
+    setup = Setup.of(request)
+    if is_direct(setup):
+        return solve_directly(setup)
+    goal, start = setup.start(anchored=True)
+    run, _ = run_method(request.method, setup.ledger.units, setup.plan, goal, start)
+    return setup.differentiable(run, setup.plan)
+
+
+def project(x0: PyTree, sets: Terms, **options: Any) -> PyTree:
+    """The point of the sets' intersection that is nearest to x0. Options are those of `solve`.
+
+    On failure it raises `SolveError`. Under a JAX transformation, where it cannot raise, that
+    problem's result is NaN.
+
+    >>> print(dx.project([2.0, 0.5], [dx.Box(0.0, 1.0), dx.Hyperplane([1.0, 1.0], 1.5)]).round(4))
+    [1.  0.5]
+    """
+    request = make_request(x0, require_sets(sets, "project", "solve"), **options)
+    return answer_or_failure(_solve(request), request)
+
+
+def require_sets(sets: Terms, caller: str, alternative: str) -> tuple[Term, ...]:
+    sets = as_terms(sets, "sets")
+    for index, term in enumerate(sets):
+        if not term._traits.set:
+            raise TypeError(
+                f"`{caller}` takes sets, but `sets[{index}]` is the function "
+                f"{type(term).__name__}; use `{alternative}`"
+            )
+    return sets
+
+
+def answer_or_failure(solution: Solution, request: Request) -> PyTree:
+    # A batch that spans processes cannot be read by one of them either.
+    if is_traced(solution) or not solution.status.is_fully_addressable:
+        return jax.tree.map(lambda leaf: jnp.where(solution.converged, leaf, jnp.nan), solution.x)
+    if int(solution.status):
+        raise SolveError(request.ungrouped(solution))
+    return solution.x

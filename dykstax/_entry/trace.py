@@ -1,0 +1,77 @@
+"""The history of a run."""
+
+import functools
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.control import varying_alike
+from dykstax._base.inputs import PyTree, is_traced
+from dykstax._entry.direct import solve_directly
+from dykstax._entry.request import Request, checked_count, make_request
+from dykstax._entry.setup import Setup
+from dykstax._entry.solve import Terms
+from dykstax._methods import progress
+from dykstax._methods.dispatch import stepper_for
+from dykstax._methods.iterate import Run
+from dykstax._methods.options import Dykstra
+from dykstax._solution import Solution
+
+
+def trace(x0: PyTree, terms: Terms, sweeps: int, **options: Any) -> Solution:
+    """Run exactly ``sweeps`` sweeps of `solve`. Every field gains a first axis, one entry a sweep.
+
+    The default method is ``Dykstra()``. With a finite ``dual_bound`` the multipliers are those
+    after line 18, without the aggregated one. A history has no derivative.
+
+    >>> sets = [dx.Halfspace([0.0, 1.0], 0.0), dx.Halfspace([1.0, 1.0], 0.0)]
+    >>> textbook = dx.Dykstra(shqp=False, accelerate=False)
+    >>> print(dx.trace([2.0, 1.0], sets, 3, method=textbook).x[:, 0].round(4))
+    [1.    0.75  0.625]
+    """
+    if is_traced(sweeps) or sweeps is None:
+        raise TypeError("`sweeps` sets the length of the history, so it must be a Python integer")
+    if "max_sweeps" in options:
+        raise TypeError("`trace` takes `sweeps`, not `max_sweeps`")
+    if options.get("method") is None:
+        options["method"] = Dykstra()
+    request = make_request(x0, terms, **options)
+    return request.ungrouped(_trace(request, int(checked_count(sweeps, "sweeps"))), axis=1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _trace(request: Request, length: int) -> Solution:
+    setup, method = Setup.of(request), request.method
+    counts = jnp.arange(length, dtype=jnp.int32)
+    if not setup.problem.parts:
+        return jax.vmap(lambda count: solve_directly(setup)._replace(sweeps=count + 1))(counts)
+    assert method is not None
+    goal, start = setup.start(anchored=True)
+    stepper = stepper_for(method, setup.ledger.units, setup.plan, goal, start)
+
+    def sweep(state: Any, clock: Array) -> tuple[Any, Solution]:
+        state, reading = stepper.advance(state, jnp.int32(1), clock)
+        iterate, certificate = stepper.result(state)
+        if isinstance(method, Dykstra) and method._bounded:
+            iterate = state.iterate
+        if request.progress:
+            progress.report(clock + 1, reading.error)
+        run = Run(iterate, clock + 1, certificate)
+        return state, setup.solution(setup.answer(run, True), setup.status(run), run)
+
+    history = jax.lax.scan(sweep, varying_alike(stepper.start), counts)[1]
+    if request.progress and length:
+        progress.report(history.sweeps[-1], history.residual[-1], last=True)
+    return _not_differentiable(history, setup.problem)
+
+
+@jax.custom_jvp
+def _not_differentiable(history: Solution, inputs: PyTree) -> Solution:
+    return history
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError("`trace` has no derivative: differentiate `solve`, or stop the gradient")

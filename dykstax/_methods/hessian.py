@@ -1,0 +1,122 @@
+"""Systems in ``diag + Σ Kᵀ G K``, for Newton steps and for derivatives.
+
+Conjugate gradients solve them all. What changes with size is the preconditioner: a dense Cholesky
+factor, a banded one, or the diagonal.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from dykstax._base.arithmetic import epsilon, inner, total
+from dykstax._linalg.banded import Band, factor_band, find_band
+from dykstax._linalg.cg import Operator, Solved, conjugate_gradient
+from dykstax._linalg.factor import cholesky, symmetric_matrix
+from dykstax._linalg.maps import noise
+from dykstax._linalg.matrices import DENSE_COLUMNS, Dense, Sparse
+from dykstax._plan.blocks import Block
+from dykstax._plan.plan import Plan
+
+ALWAYS_DENSE = 256  # variables
+LARGEST_DENSE = 4096
+
+
+class Curvature(NamedTuple):
+    """The symmetric positive semidefinite G of one block."""
+
+    product: Operator
+    diagonal: Array  # exact for a separable or a quadratic atom, otherwise the mean
+
+
+def curvature(block: Block, product: Operator, like: Array, diagonal: Any = None) -> Curvature:
+    if block.traits.separable:
+        entries = product(jnp.ones_like(like))
+        return Curvature(lambda v: entries * v, entries)
+    if diagonal is None:
+        probe = noise(0, like)
+        diagonal = jnp.maximum(inner(probe, product(probe)), 0) / inner(probe, probe)
+    return Curvature(product, diagonal + jnp.zeros_like(like))
+
+
+class Factoring(NamedTuple):
+    """How a plan's systems are preconditioned, decided from its shapes."""
+
+    dense: bool
+    band: Band | None = None
+    banded: tuple[int, ...] = ()  # the blocks in the band
+    flops: float = 0.0  # of one factorization
+
+    @property
+    def exists(self) -> bool:
+        return self.dense or self.band is not None
+
+
+def choose_factoring(plan: Plan) -> Factoring:
+    size, blocks = plan.centre.size, plan.blocks
+    stored = sum(block.map.stored_entries for block in blocks)
+    coupled = stored or any(b.traits.quadratic and not b.traits.separable for b in blocks)
+    opaque = any(b.traits.costly and not b.traits.quadratic for b in blocks)
+    limit = DENSE_COLUMNS if coupled and not opaque else ALWAYS_DENSE
+    if size <= limit or (size <= LARGEST_DENSE and size**2 <= 16 * stored and not opaque):
+        return Factoring(True, flops=size**3 / 3 + 2 * size * stored)
+    maps: list[Any] = [block.map for block in blocks]
+    banded = tuple(
+        index
+        for index, own in enumerate(maps)
+        if isinstance(own, Sparse) and own.entries.pattern and blocks[index].traits.separable
+    )
+    band = find_band(tuple(maps[i].entries.pattern for i in banded), size) if banded else None
+    if band is None:
+        return Factoring(False)
+    return Factoring(False, band, banded, 3.5 * band.count * band.width**3)
+
+
+def hessian_solver(
+    plan: Plan, base: Array, curvatures: Sequence[Curvature]
+) -> Callable[[Array, Any, Any], Solved]:
+    """A function of the right side, the tolerance and the most steps. ``base`` is the diagonal."""
+    factoring, pairs = choose_factoring(plan), list(zip(plan.blocks, curvatures, strict=True))
+    base = base + jnp.zeros_like(plan.centre)
+    ridge = 4 * epsilon(base)  # keeps the factorization alive when rounding makes it indefinite
+
+    def product(v: Array, pairs: Sequence[tuple[Block, Curvature]] = pairs) -> Array:
+        return total(b.map.adjoint(G.product(b.map(v))) for b, G in pairs)
+
+    def diagonal(pairs: Sequence[tuple[Block, Curvature]]) -> Array:
+        return total([base] + [b.map.column_squares(G.diagonal) for b, G in pairs])
+
+    def dense() -> Operator:
+        def plain(block: Block) -> bool:
+            return block.traits.separable and block.map.is_selection
+
+        def by_rows(block: Block) -> bool:
+            return block.traits.separable and isinstance(block.map, Dense)
+
+        pieces = [jnp.diag(diagonal([pair for pair in pairs if plain(pair[0])]).ravel())]
+        pieces += [b.map.gram(G.diagonal) for b, G in pairs if by_rows(b)]
+        others = [(b, G) for b, G in pairs if not plain(b) and not by_rows(b)]
+        if others:
+            pieces.append(symmetric_matrix(lambda v: product(v, others), base))
+        matrix = total(pieces)
+        factor = cholesky(matrix * (1 + ridge * jnp.eye(base.size, dtype=base.dtype)))
+        return lambda r: cho_solve((factor, True), r.ravel()).reshape(r.shape)
+
+    def banded(band: Band) -> Operator:
+        inside: list[Any] = [(pairs[i][0].map, pairs[i][1]) for i in factoring.banded]
+        values = jnp.concatenate([K.entries.values for K, _ in inside])
+        weights = jnp.concatenate([G.diagonal.ravel()[K.entries.rows] for K, G in inside])
+        rest = diagonal([pair for i, pair in enumerate(pairs) if i not in factoring.banded])
+        solve = factor_band(band, values, weights, rest.ravel(), ridge)
+        return lambda r: solve(r.ravel()).reshape(r.shape)
+
+    def jacobi() -> Operator:
+        reciprocal = 1 / diagonal(pairs)
+        return lambda r: reciprocal * r
+
+    inverse = dense() if factoring.dense else banded(factoring.band) if factoring.band else jacobi()
+    return lambda rhs, tolerance, max_steps: conjugate_gradient(
+        lambda v: base * v + product(v), rhs, tolerance, max_steps, inverse
+    )

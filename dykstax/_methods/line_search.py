@@ -1,0 +1,45 @@
+"""The minimum of a convex function of one variable, from its increasing derivative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.control import loop
+
+
+class _Search(NamedTuple):
+    count: Array
+    length: Array  # where `found` was computed
+    next: Array
+    low: Array
+    high: Array
+    found: Any
+    running: Array
+
+
+def line_search(
+    slope: Callable[[Array], tuple[Array, Any]], enough: Array, max_trials: int, like: Any
+) -> tuple[Array, Any]:
+    """A length at which ``|slope| ≤ enough``, and the second result of ``slope`` there.
+
+    Newton's method from 1, kept inside a bracket. On a piecewise linear slope it ends exactly,
+    however unequal the pieces are, where secants would creep.
+    """
+
+    def trial(now: _Search) -> _Search:
+        length = now.next
+        value, growth, found = jax.jvp(slope, (length,), (jnp.ones_like(length),), has_aux=True)
+        low, high = jnp.where(value < 0, length, now.low), jnp.where(value < 0, now.high, length)
+        guess = length - value / growth
+        middle = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, 16 * low)), high / 8)
+        guess = jnp.where((guess > low) & (guess < high), guess, middle)
+        running = ~(jnp.abs(value) <= enough) & (now.count + 1 < max_trials) & (guess != length)
+        return _Search(now.count + 1, length, guess, low, high, found, running)
+
+    one = jnp.ones_like(enough)
+    start = _Search(jnp.int32(0), one, one, 0 * one, jnp.inf * one, like, jnp.asarray(True))
+    end = loop(lambda now: now.running, trial, start)
+    return end.length, end.found

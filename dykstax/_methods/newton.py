@@ -1,0 +1,184 @@
+"""Proximal steps on the whole dual, each found by semismooth Newton steps in x.
+
+For fixed multipliers y, minimize ``½‖x − centre‖² + Σ envelope(K x + step·y)`` with
+``step = squares / stiffness``. Once that is done well enough, the envelopes' gradients become the
+new y and the stiffness grows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, subtract, total
+from dykstax._methods.certificates import infeasibility
+from dykstax._methods.driver import Reading, Stepper
+from dykstax._methods.envelopes import Envelope, envelope
+from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
+from dykstax._methods.iterate import Goal, Iterate, Run, assess, maximum
+from dykstax._methods.line_search import line_search
+from dykstax._plan.plan import Plan
+from dykstax._plan.problem import Duals
+
+FIRST_STIFFNESS = 10.0
+MOST_INNER_STEPS = 60  # for one set of multipliers
+MOST_IDLE_STEPS = 200  # without a better point, before the run gives up
+MOST_STEPS = 1000
+MOST_FLOPS = 1e12  # of all factorizations: about a minute
+MOST_PRODUCTS = 30_000  # of all conjugate gradient runs
+
+
+class State(NamedTuple):
+    best: Iterate
+    x: Array
+    origins: tuple[Any, ...]
+    duals: Duals
+    stiffness: Array
+    ceiling: Array  # on the stiffness of noisy envelopes
+    inner_steps: Array
+    idle_steps: Array
+    gradient_energy: Array
+    products: Array
+    certificate: Duals
+
+
+class _Subproblem:
+    """The smooth function of x that belongs to one state's multipliers and stiffness."""
+
+    def __init__(self, plan: Plan, state: State) -> None:
+        self.plan, self.state = plan, state
+        self.forms = [envelope(plan, block) for block in plan.blocks]
+        gentle = jnp.minimum(state.stiffness, state.ceiling)
+        self.steps = [
+            f.block.squares / (gentle if f.noisy else state.stiffness) for f in self.forms
+        ]
+        self.rows = list(zip(self.forms, state.origins, state.duals, self.steps, strict=True))
+
+    def gradient(self, x: Array, multipliers: Duals) -> Array:
+        return (x - self.plan.centre) / self.plan.inverse + self.plan.force(multipliers)
+
+    def linearized(self) -> tuple[Duals, list[Curvature]]:
+        def one(form: Envelope, origin: Any, y: Array, step: Array) -> tuple[Array, Curvature]:
+            multiplier, product = jax.linearize(
+                lambda move: form.multiplier(origin, form.shift(move), y, step)[0], 0 * y
+            )
+            block = form.block
+            known = (
+                self.plan.strength * block.atom._curvature(y) if block.traits.quadratic else None
+            )
+            return multiplier, curvature(block, product, y, known)
+
+        pairs = [one(*row) for row in self.rows]
+        return tuple(y for y, _ in pairs), [G for _, G in pairs]
+
+    def search(self, direction: Array, multipliers: Duals, gradient: Array) -> tuple[Any, ...]:
+        """The best length along a direction, the shifts, and the envelopes' results there."""
+        moves = [form.block.map(direction) for form in self.forms]
+        shifts = [form.shift(move) for form, move in zip(self.forms, moves, strict=True)]
+        first, bending = inner(gradient, direction), inner(direction, direction / self.plan.inverse)
+
+        def slope(length: Array) -> tuple[Array, Any]:
+            found = [
+                form.multiplier(origin, length * shift, y, step)
+                for (form, origin, y, step), shift in zip(self.rows, shifts, strict=True)
+            ]
+            changes = subtract(tuple(y for y, _ in found), multipliers)
+            return first + length * bending + inner(tuple(moves), changes), found
+
+        like = [(y, y if f.noisy else None) for f, y in zip(self.forms, multipliers, strict=True)]
+        share, trials = (0.3, 8) if self.plan.costly else (1e-3, 30)
+        length, found = line_search(slope, -share * first, trials, like)
+        return length, shifts, found
+
+
+def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
+    rounding, factoring = epsilon(plan.centre), choose_factoring(plan)
+    stiffest = 0.01 / rounding if rounding < 1e-10 else 0.5 / rounding
+    most_steps = min(MOST_STEPS, max(50, int(MOST_FLOPS / max(factoring.flops, 1))))
+    tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
+
+    def advance(state: State, _: Array, clock: Array) -> tuple[State, Reading]:
+        local = _Subproblem(plan, state)
+        multipliers, curvatures = local.linearized()
+        gradient = local.gradient(state.x, multipliers)
+        solved = hessian_solver(plan, 1 / plan.inverse, curvatures)(
+            -gradient, tolerance, most_products
+        )
+        length, shifts, found = local.search(solved.x, multipliers, gradient)
+        x, multipliers = state.x + length * solved.x, tuple(y for y, _ in found)
+        images = [block.map(x) for block in plan.blocks]
+        points = tuple(f.point(a, *b) for f, a, b in zip(local.forms, images, found, strict=True))
+        gradient = local.gradient(x, multipliers)
+        new = assess(plan, goal, x, multipliers, points, gradient)
+
+        small = largest(length * solved.x) <= rounding**0.5 * new.size
+        origins = tuple(
+            select(small, jax.tree.map(lambda a, s=shift: a + length * s, own), form.origin(image))
+            for form, own, shift, image in zip(
+                local.forms, state.origins, shifts, images, strict=True
+            )
+        )
+
+        # Rockafellar's relative criterion: the gradient is small beside the step of the dual.
+        drift = subtract(multipliers, state.duals)
+        rows = zip(plan.blocks, local.steps, drift, strict=True)
+        progress = total(inner(d, step * d) for b, step, d in rows if not b.traits.quadratic)
+        energy = inner(gradient, plan.inverse * gradient)
+        stuck = small & (energy > state.gradient_energy / 2) & (length > 0.5)
+        solved_well = energy <= 0.04 * progress
+        settled = solved_well | stuck | (state.inner_steps >= MOST_INNER_STEPS)
+        growth = jnp.where(state.inner_steps < 3, 10, jnp.where(state.inner_steps < 10, 4, 2))
+        growth = jnp.where(solved.steps >= most_products, 1, growth)
+        failed = ~(solved.residual < 1) & (largest(gradient) > 0)  # the factorization broke down
+        stiffness = state.stiffness * jnp.where(failed, 0.1, jnp.where(solved_well, growth, 1))
+
+        certificate = infeasibility(plan, goal, new, drift)
+        infeasible = largest(certificate) > 0
+        keep_best = (state.best.error < new.error) & ~infeasible
+        best = select(keep_best, state.best, new)
+        state = State(
+            best,
+            x,
+            origins,
+            select(settled, multipliers, state.duals),
+            jnp.clip(stiffness, 1, stiffest),
+            jnp.where(settled, _ceiling(plan, goal, new), state.ceiling),
+            jnp.where(settled, 0, state.inner_steps + 1),
+            jnp.where(new.error < 0.9 * state.best.error, 0, state.idle_steps + 1),
+            jnp.where(settled, jnp.inf, energy),
+            state.products + solved.steps,
+            certificate,
+        )
+        spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.products >= MOST_PRODUCTS)
+        return state, Reading(
+            best.error, infeasible | (goal.may_give_up & (spent | (clock >= most_steps)))
+        )
+
+    first = run.iterate
+    origins = tuple(envelope(plan, b).origin(b.map(first.x)) for b in plan.blocks)
+    stiffness = jnp.full_like(first.size, FIRST_STIFFNESS)
+    count, far = jnp.int32(0), jnp.inf * stiffness
+    start = State(
+        first,
+        first.x,
+        origins,
+        first.duals,
+        stiffness,
+        far,
+        count,
+        count,
+        far,
+        count,
+        run.certificate,
+    )
+    return Stepper(start, advance, lambda state: (state.best, state.certificate))
+
+
+def _ceiling(plan: Plan, goal: Goal, at: Iterate) -> Array:
+    """The stiffness at which an envelope's noise stays well below the error that is left."""
+    pull = maximum(
+        largest(y * (b.squares / b.length)) for b, y in zip(plan.blocks, at.duals, strict=True)
+    )
+    room = 0.05 * jnp.maximum(at.error, goal.tol) / epsilon(at.x)
+    return jnp.maximum(room * jnp.maximum(1, divide(pull, at.size)), 3)

@@ -1,0 +1,113 @@
+"""A part together with its step size."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, largest, matmul
+from dykstax._base.control import repeat
+from dykstax._base.node import Node, static
+from dykstax._linalg.factor import orthonormalizer
+from dykstax._linalg.maps import LinearMap, noise
+from dykstax._plan.problem import is_dense_equality
+from dykstax._plan.stacks import StackedAtom, StackedMap
+from dykstax._terms.term import Part, Term, Traits
+
+POWER_STEPS = 24
+POWER_MARGIN = 1.08  # power iteration underestimates; the sweeps also watch for too long a step
+
+
+class Block(Node):
+    """The summand ``atom(K x)``, with what a step needs to know of K. W holds the weights."""
+
+    map: LinearMap
+    atom: Term
+    squares: Array  # the diagonal of K W⁻¹ Kᵀ, or its largest entry if the atom takes one step
+    overlap: Array  # K W⁻¹ Kᵀ ≤ overlap · diag(squares)
+    length: Array  # of the rows of K: what turns a distance between images into one of x
+    exact: bool = static()  # whether one step maximizes the dual over this block
+    whitener: Array | None = None  # for equalities, T such that T K W^-½ has orthonormal rows
+    basis: Array | None = None  # those rows
+    members: "Block | None" = None  # for a stack, its blocks along the first axis
+
+    @property
+    def traits(self) -> Traits:
+        return self.atom._traits
+
+    def whitened_step(self, excess: Array) -> Array:
+        """The change of an equality's multiplier that removes this excess of ``K x``."""
+        assert self.whitener is not None
+        whitened = matmul(excess.ravel(), self.whitener.T)
+        return matmul(whitened, self.whitener).reshape(excess.shape)
+
+
+def make_block(part: Part, inverse: Array) -> Block:
+    """``inverse`` holds the reciprocals of the weights."""
+    if isinstance(part.map, StackedMap):
+        return _stack_block(part, inverse)
+    linear_map, atom = part.map, part.atom._prepared()
+    one, separable = jnp.ones((), inverse.dtype), atom._traits.separable
+    if linear_map.is_selection:
+        squares = linear_map(inverse) if inverse.ndim else inverse
+        exact = separable or not inverse.ndim or linear_map.out_size == 1
+        return Block(linear_map, atom, squares if separable else jnp.max(squares), one, one, exact)
+
+    # Rows of a stencil are alike, and one step for all saves a pass over memory in every sweep.
+    alike = not (linear_map.stored_entries or inverse.ndim or linear_map.overlap is None)
+
+    def row_squares(weights: Array) -> Array:
+        squares = linear_map.row_squares(jnp.broadcast_to(weights, linear_map.in_shape))
+        return squares if separable and not alike else jnp.max(squares)
+
+    plain = row_squares(one)
+    squares = jnp.where(plain == 0, 1, row_squares(inverse) if inverse.ndim else inverse * plain)
+    # No x mends a zero row of a set, so any excess there must count as large.
+    length = jnp.where(plain == 0, epsilon(one) if atom._traits.set else 1, jnp.sqrt(plain))
+    overlap = linear_map.overlap or _estimated_overlap(linear_map, squares, inverse)
+    block = Block(linear_map, atom, squares, one * overlap, length, linear_map.out_size == 1)
+    return _whitened(block, inverse) if is_dense_equality(part) else block
+
+
+def _estimated_overlap(linear_map: LinearMap, squares: Array, inverse: Array) -> Array:
+    def power_step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = linear_map(inverse * linear_map.adjoint(state[0])) / squares
+        size = jnp.sqrt(jnp.sum(squares * image * image))
+        return divide(image, size), size
+
+    first = noise(0, jnp.zeros(linear_map.out_shape, squares.dtype)) / jnp.sqrt(squares)
+    estimate = repeat(POWER_STEPS, power_step, (first, largest(squares)))[1]
+    return jnp.where(estimate > 0, POWER_MARGIN * estimate, 1)
+
+
+def _whitened(block: Block, inverse: Array) -> Block:
+    scale = jnp.broadcast_to(jax.lax.rsqrt(block.squares), block.map.out_shape).ravel()
+    rows = scale[:, None] * block.map.matrix(scale.dtype) * jnp.sqrt(inverse).reshape(1, -1)
+    whitener, basis = (scale[:, None] > 0, rows) if scale.size == 1 else orthonormalizer(rows)
+    return block._replace(whitener=whitener * scale[None], basis=basis, exact=True)
+
+
+def _stack_block(part: Any, inverse: Array) -> Block:
+    count, rank = part.atom.count, len(part.map.out_shape)
+    members = jax.vmap(lambda own: make_block(own, inverse), axis_size=count)(
+        Part(part.map.members, part.atom.members)
+    )
+
+    def aligned(value: Array) -> Array:
+        return value.reshape(count, *(1,) * (rank - value.ndim), *value.shape[1:])
+
+    atom, overlap = StackedAtom(members.atom, count), jnp.sum(members.overlap)
+    squares, length = aligned(members.squares), aligned(members.length)
+    return Block(part.map, atom, squares, overlap, length, False, members=members)
+
+
+def bounds(block: Block) -> tuple[Array, Array]:
+    """The ends of a separable set, which is a box whatever its class."""
+    far = jnp.full(block.map.out_shape, jnp.inf, block.squares.dtype)
+    step = jnp.ones((), far.dtype)
+    return block.atom._prox(-far, step), block.atom._prox(far, step)
+
+
+def is_box(block: Block) -> bool:
+    return block.traits.set and block.traits.separable

@@ -1,0 +1,157 @@
+"""From terms to the parts that the methods work on, and from their multipliers back.
+
+Everything here is differentiable. The implicit rule starts at the `Problem`.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.inputs import PyTree
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node
+from dykstax._linalg.matrices import Dense
+from dykstax._plan.stacks import Groups, StackedAtom, StackedMap
+from dykstax._terms.boxes import Point
+from dykstax._terms.term import Part, Term, bind, is_valid
+
+SMALL_MATRIX = 2**16  # entries; dense products beat gathering up to here, whatever the sparsity
+MOST_FACTORED_ROWS = 2048
+
+Duals = tuple[Any, ...]  # one array for each part
+
+
+class Problem(Node):
+    """Minimize ``½ Σ weights·(x − centre)² + Σ parts``."""
+
+    centre: Array
+    weights: Array  # a scalar, or of the shape of x
+    parts: tuple[Part, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Ledger:
+    """Which of the terms' own parts make up each part of the problem."""
+
+    parts: tuple[Part, ...]  # of all groups of terms, in order
+    owners: tuple[tuple[int, ...], ...]  # for each group, its entries of `parts`
+    sources: tuple[tuple[int, ...], ...]  # for each part of the problem, likewise
+    dtype: Any
+
+    @property
+    def units(self) -> tuple[tuple[int, ...], ...]:
+        """For each group of terms, its parts of the problem."""
+        place = {source: i for i, sources in enumerate(self.sources) for source in sources}
+        return tuple(tuple(place[own] for own in owned if own in place) for owned in self.owners)
+
+    def to_terms(self, duals: Duals) -> tuple[PyTree, ...]:
+        """One multiplier for each group: a tuple if its terms have several parts."""
+        flat = [jnp.zeros(part.map.out_shape, self.dtype) for part in self.parts]
+        for dual, sources in zip(duals, self.sources, strict=True):
+            sizes = [flat[source].size for source in sources]
+            pieces = jax.lax.split(dual, sizes) if len(sources) > 1 else [dual]
+            for source, piece in zip(sources, pieces, strict=True):
+                flat[source] = piece.reshape(flat[source].shape)
+        trees = [_unpacked(part, dual) for part, dual in zip(self.parts, flat, strict=True)]
+        owned = [tuple(trees[index] for index in indices) for indices in self.owners]
+        return tuple(own[0] if len(own) == 1 else own for own in owned)
+
+    def from_terms(self, multipliers: Sequence[PyTree]) -> Duals:
+        """The inverse of `to_terms`."""
+        flat = []
+        for multiplier, indices in zip(multipliers, self.owners, strict=True):
+            trees = [multiplier] if len(indices) == 1 else multiplier
+            flat += [_packed(self.parts[i], t) for i, t in zip(indices, trees, strict=True)]
+        pieces = [[flat[index].astype(self.dtype) for index in own] for own in self.sources]
+        return tuple(_joined(own) if len(own) > 1 else own[0] for own in pieces)
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([array.ravel() for array in arrays])
+
+
+def _unpacked(part: Part, dual: Array) -> PyTree:
+    if part.layout is None:
+        return dual
+    stacked = isinstance(part.map, StackedMap)
+    return jax.vmap(part.layout.unpack)(dual) if stacked else part.layout.unpack(dual)
+
+
+def _packed(part: Part, tree: PyTree) -> Array:
+    if part.layout is None:
+        return tree
+    stacked = isinstance(part.map, StackedMap)
+    return jax.vmap(part.layout.pack)(tree) if stacked else part.layout.pack(tree)
+
+
+def lower(terms: Sequence[Term], groups: Groups, layout: Layout) -> tuple[list[list[Part]], Array]:
+    """The parts of each group of terms, and whether all parameters are in range."""
+
+    def lowered(term: Term) -> tuple[tuple[Part, ...], Array]:
+        bound = bind(term, layout)
+        return bound._parts(layout), is_valid(bound)
+
+    parts, flags = [], []
+    for term, group in zip(terms, groups, strict=True):
+        count = len(group)
+        own, valid = (jax.vmap(lowered, axis_size=count) if count > 1 else lowered)(term)
+        parts.append([_stacked(part, count) if count > 1 else part for part in own])
+        flags.append(jnp.all(valid))
+    return parts, functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def _stacked(part: Part, count: int) -> Part:
+    linear_map = StackedMap(part.map.in_shape, (count, *part.map.out_shape), part.map)
+    return Part(linear_map, StackedAtom(part.atom, count), part.layout)
+
+
+def arrange(
+    groups: Sequence[Sequence[Part]], dtype: Any, merge: bool
+) -> tuple[tuple[Part, ...], Ledger]:
+    """Drop empty parts and store small matrices densely.
+
+    With ``merge``, where the order of the terms does not matter, stacked rows become one matrix
+    and so do all dense equalities.
+    """
+    own = tuple(itertools.chain.from_iterable(groups))
+    counter = itertools.count()
+    owners = tuple(tuple(next(counter) for _ in group) for group in groups)
+    live = {(i,): _densified(p, dtype, merge) for i, p in enumerate(own) if p.map.out_size}
+    equalities = [key for key, part in live.items() if is_dense_equality(part)]
+    rows = sum(live[key].map.out_size for key in equalities)
+    if merge and len(equalities) > 1 and rows <= MOST_FACTORED_ROWS:
+        merged = _merged([live.pop(key) for key in equalities], dtype)
+        return (*live.values(), merged), Ledger(own, owners, (*live, sum(equalities, ())), dtype)
+    return tuple(live.values()), Ledger(own, owners, tuple(live), dtype)
+
+
+def is_dense_equality(part: Part) -> bool:
+    linear_map = part.map
+    dense = isinstance(linear_map, Dense) and linear_map.out_size <= MOST_FACTORED_ROWS
+    return dense and part.atom._traits.point
+
+
+def _densified(part: Part, dtype: Any, merge: bool) -> Part:
+    linear_map, stored = part.map, part.map.stored_entries
+    if isinstance(linear_map, StackedMap) and not (merge and part.atom._traits.separable):
+        return part
+    if not stored or linear_map.in_size * linear_map.out_size > max(4 * stored, SMALL_MATRIX):
+        return part
+    return part._replace(
+        map=Dense(linear_map.in_shape, linear_map.out_shape, linear_map.matrix(dtype))
+    )
+
+
+def _merged(equalities: Sequence[Part], dtype: Any) -> Part:
+    rows = jnp.concatenate([part.map.matrix(dtype) for part in equalities])
+    levels = [
+        part.atom._prox(jnp.zeros(part.map.out_shape, dtype), jnp.ones((), dtype))
+        for part in equalities
+    ]
+    return Part(Dense(equalities[0].map.in_shape, rows.shape[:1], rows), Point(_joined(levels)))

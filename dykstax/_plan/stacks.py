@@ -1,0 +1,136 @@
+"""Many terms of one shape as a single term, so that the program does not grow with their number."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.inputs import PyTree, is_traced
+from dykstax._base.node import static
+from dykstax._linalg.maps import LinearMap
+from dykstax._terms.term import Term, Traits
+
+SHORTEST_STACK = 4
+
+Groups = tuple[tuple[int, ...], ...]
+Grouping = Literal["any", "adjacent", "none"]
+
+
+def find_groups(terms: Sequence[Term], grouping: Grouping) -> Groups:
+    """The indices of the terms, gathered where they can be stacked."""
+    if grouping == "none" or len(terms) < SHORTEST_STACK:
+        return tuple((index,) for index in range(len(terms)))
+    forms = [_form(term) for term in terms]
+    if grouping == "adjacent":
+        runs = [list(run) for _, run in itertools.groupby(range(len(terms)), forms.__getitem__)]
+    else:
+        by_form: dict[Any, list[int]] = {}
+        for index, form in enumerate(forms):
+            by_form.setdefault(form, []).append(index)
+        runs = list(by_form.values())
+    long = [tuple(run) for run in runs if len(run) >= SHORTEST_STACK]
+    single = [(index,) for run in runs if len(run) < SHORTEST_STACK for index in run]
+    return tuple(sorted(long + single))
+
+
+def _form(term: Term) -> Any:
+    leaves, structure = jax.tree.flatten(term)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def stack_groups(values: Sequence[PyTree], groups: Groups) -> tuple[PyTree, ...]:
+    """One value for each group. Known values are stacked on the host, outside any program."""
+
+    def stacked(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if is_traced(leaves) else np.stack(leaves)
+
+    members = [[values[index] for index in group] for group in groups]
+    return tuple(jax.tree.map(stacked, *own) if len(own) > 1 else own[0] for own in members)
+
+
+def unstack_groups(values: Sequence[PyTree], groups: Groups, axis: int = 0) -> tuple[PyTree, ...]:
+    """The inverse of `stack_groups`."""
+    found: dict[int, PyTree] = {}
+    for value, group in zip(values, groups, strict=True):
+        if len(group) == 1:
+            found[group[0]] = value
+            continue
+        leaves, structure = jax.tree.flatten(value)
+        columns = [_members(leaf, axis) for leaf in leaves]
+        for place, index in enumerate(group):
+            found[index] = structure.unflatten(column[place] for column in columns)
+    return tuple(found[index] for index in range(len(found)))
+
+
+def _members(leaf: Array, axis: int) -> Sequence[Array]:
+    if is_traced(leaf):
+        return jnp.unstack(leaf, axis=axis)
+    return jax.device_put(list(np.moveaxis(np.asarray(leaf), axis, 0)))  # compiles nothing
+
+
+class StackedMap(LinearMap):
+    """The images under several maps, along a new first axis."""
+
+    members: LinearMap  # with that axis on every leaf
+
+    @property
+    def stored_entries(self) -> int:
+        return self.out_shape[0] * self.members.stored_entries
+
+    def _each(
+        self, function: Callable[[LinearMap, Array], Array], value: Array, axis: Any
+    ) -> Array:
+        return jax.vmap(function, (0, axis), axis_size=self.out_shape[0])(self.members, value)
+
+    def __call__(self, x: Array) -> Array:
+        return self._each(lambda member, x: member(x), x, None)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.member_adjoints(y).sum(0)
+
+    def member_adjoints(self, y: Array) -> Array:
+        return self._each(lambda member, y: member.adjoint(y), y, 0)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._each(lambda member, w: member.row_squares(w), weights, None)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._each(lambda member, w: member.column_squares(w), weights, 0).sum(0)
+
+    def matrix(self, dtype: Any) -> Array:
+        matrices = self._each(lambda member, _: member.matrix(dtype), jnp.zeros(()), None)
+        return matrices.reshape(self.out_size, self.in_size)
+
+
+class StackedAtom(Term):
+    """The sum of several atoms, each on its own slice along the first axis, at its own step."""
+
+    members: Term
+    count: int = static()
+
+    @property
+    def _traits(self) -> Traits:
+        return self.members._traits
+
+    def _each(self, function: Callable[..., Any], *values: Array) -> Any:
+        return jax.vmap(function, axis_size=self.count)(self.members, *values)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        if self._traits.separable:
+            steps = jnp.broadcast_to(step, v.shape)
+        else:
+            steps = jnp.broadcast_to(jnp.ravel(step), (self.count,))
+        return self._each(lambda member, v, step: member._prox(v, step), v, steps)
+
+    def _value(self, x: Array) -> Array:
+        return self._each(lambda member, x: member._value(x), x).sum()
+
+    def _gradient(self, x: Array) -> Array:
+        return self._each(lambda member, x: member._gradient(x), x)
+
+    def _curvature(self, like: Array) -> Array:
+        return self._each(lambda m, like: jnp.broadcast_to(m._curvature(like), like.shape), like)
