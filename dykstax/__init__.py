@@ -3,6 +3,7 @@
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
+from dykstax._solution import Solution, SolveError, Status
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
 from dykstax._terms.cones import SecondOrderCone
@@ -75,9 +76,12 @@ __all__ = [
     "SecondOrderCone",
     "Shifted",
     "Simplex",
+    "Solution",
+    "SolveError",
     "SpectralBall",
     "SquaredDistance",
     "SquaredL2",
+    "Status",
     "Sum",
     "SumLargest",
     "Term",
