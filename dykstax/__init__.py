@@ -3,6 +3,7 @@
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
+from dykstax._methods.options import Dykstra, Newton
 from dykstax._solution import Solution, SolveError, Status
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
@@ -40,6 +41,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "Distance",
+    "Dykstra",
     "Ellipsoid",
     "Envelope",
     "ExponentialCone",
@@ -63,6 +65,7 @@ __all__ = [
     "Monotone",
     "NegLogDet",
     "NegativeEntropy",
+    "Newton",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",
