@@ -3,6 +3,7 @@
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
+from dykstax._entry.minimize import minimize
 from dykstax._entry.solve import project, solve
 from dykstax._methods.options import Dykstra, Newton
 from dykstax._solution import Solution, SolveError, Status
@@ -91,6 +92,7 @@ __all__ = [
     "Term",
     "Toeplitz",
     "TotalVariation",
+    "minimize",
     "project",
     "solve",
 ]
