@@ -5,6 +5,7 @@ from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
 from dykstax._entry.minimize import minimize
 from dykstax._entry.solve import project, solve
+from dykstax._entry.trace import trace
 from dykstax._methods.options import Dykstra, Newton
 from dykstax._solution import Solution, SolveError, Status
 from dykstax._terms.along import Along
@@ -95,4 +96,5 @@ __all__ = [
     "minimize",
     "project",
     "solve",
+    "trace",
 ]
