@@ -37,9 +37,7 @@ def test_forms_of_a_vector(form):
     assert x.dtype == np.float64 and x.tolist() == [0, 3, 4]
 
 
-@pytest.mark.parametrize(
-    "radius", [5, True + 4, np.float32(5), [5.0], np.array([[5]]), pd.Series([5])]
-)
+@pytest.mark.parametrize("radius", [5, np.float32(5), [5.0], np.array([[5]]), pd.Series([5])])
 def test_forms_of_a_scalar(radius):
     assert_allclose(dx.L2Ball(radius).prox([6.0, 8.0]), [3, 4])
 

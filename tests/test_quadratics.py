@@ -72,6 +72,15 @@ def test_large_sparse_matrices_stay_sparse(term, hessian, rng):
     assert_allclose(in_step, -in_v @ (hessian @ x), rtol=1e-10)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_step_keeps_the_null_space(dtype, rng):
+    factor, v = rng.integers(-3, 4, (30, 8)), rng.standard_normal(30).astype(dtype)
+    x = dx.Quadratic(factor @ factor.T).prox(v, 1e12)
+    assert_allclose(
+        x, v - factor @ np.linalg.pinv(factor) @ v, atol=1e-13 + 30 * np.finfo(dtype).eps
+    )
+
+
 def test_only_the_symmetric_part_counts():
     upper = np.array([[2.0, 2.0], [0.0, 3.0]])
     expected = np.linalg.solve([[3.0, 1.0], [1.0, 4.0]], [1.0, 2.0])

@@ -71,6 +71,11 @@ def test_traced_indices_batch_and_report_faults():
     assert results[0].tolist() == [0, 1, 0] and np.isnan(results[1:]).all()
 
 
+def test_new_indices_keep_the_structure():
+    groups = ([0, 1], np.array([4, 2]))
+    assert len({jax.tree.structure(dx.On(dx.L2Norm(), "w", group)) for group in groups}) == 1
+
+
 def test_along_several_axes_and_nested(rng):
     stack = rng.standard_normal((3, 2, 3))
     each = [dx.PSDCone().prox(stack[:, index]) for index in range(2)]

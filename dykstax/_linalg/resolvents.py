@@ -27,9 +27,17 @@ class Diagonalized(Node):
 
     @classmethod
     def of(cls, matrix: Array) -> Self:
-        eigen = Eigen.of(matrix)
-        # Small eigenvalues of a graded matrix may be real, so only the negative ones go.
-        return cls(eigen.vectors, jnp.maximum(eigen.values, 0))
+        """A long step magnifies the rounding in a zero eigenvalue, so that is removed.
+
+        A Rayleigh quotient has an error bound of its own, which spares the small but true
+        eigenvalues of a graded matrix.
+        """
+        eigen, matrix, rounding = Eigen.of(matrix), jax.lax.stop_gradient(matrix), epsilon(matrix)
+        basis, sizes = eigen.vectors, jnp.abs(eigen.vectors)
+        quotients = jnp.sum(basis * matmul(matrix, basis), axis=0)
+        noise = jnp.sum(sizes * matmul(jnp.abs(matrix), sizes), axis=0)
+        noise += 8 * len(matrix) * rounding * largest(eigen.values)
+        return cls(basis, jnp.where(quotients <= rounding * noise, 0, quotients))
 
     def coordinates(self, x: Array) -> Array:
         return matmul(x.ravel(), self.basis)

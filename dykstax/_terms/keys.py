@@ -28,38 +28,39 @@ class _Range(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Known:
-    """An index array that is part of the structure, so that it can be checked against a shape."""
+class _Mask:
+    """A Boolean array that can be hashed. It decides a shape, so it cannot be a leaf."""
 
     shape: tuple[int, ...]
-    dtype: str
     data: bytes = dataclasses.field(repr=False)
 
 
 class Key(Node):
-    """One pair of brackets. Each item is either fixed, or an array of traced indices."""
+    """One pair of brackets. Each item is either an array of indices, or fixed."""
 
-    traced: tuple[Array | None, ...]
+    indices: tuple[Any, ...]
     fixed: tuple[Any, ...] = static()
     is_tuple: bool = static()
 
     @classmethod
     def of(cls, key: Any, label: str) -> Self:
         items = [_item(item, label) for item in (key if isinstance(key, tuple) else (key,))]
-        traced = tuple(item if is_traced(item) else None for item in items)
-        fixed = tuple(None if is_traced(item) else item for item in items)
-        return cls(traced, fixed, isinstance(key, tuple))
+        indices = tuple(item if isinstance(item, np.ndarray | Array) else None for item in items)
+        fixed = tuple(item if i is None else None for item, i in zip(items, indices, strict=True))
+        if len(items) == 1 and isinstance(items[0], np.ndarray):
+            _refuse_repeats(items[0], key, label)
+        return cls(indices, fixed, isinstance(key, tuple))
 
     @property
     def value(self) -> Any:
         """The key as the user wrote it."""
-        pairs = zip(self.traced, self.fixed, strict=True)
-        items = tuple(_thawed(fixed) if traced is None else traced for traced, fixed in pairs)
+        pairs = zip(self.indices, self.fixed, strict=True)
+        items = tuple(_thawed(fixed) if index is None else index for index, fixed in pairs)
         return items if self.is_tuple else items[0]
 
     @property
     def is_basic(self) -> bool:
-        return not jax.tree.leaves(self) and not any(isinstance(i, _Known) for i in self.fixed)
+        return not jax.tree.leaves(self) and not any(isinstance(i, _Mask) for i in self.fixed)
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -72,23 +73,28 @@ def _item(item: Any, label: str) -> Any:
             return _Range(*(None if end is None else operator.index(end) for end in ends))
         except TypeError:
             raise TypeError(f"{label} must have slices of known integers, got {item}") from None
-    if isinstance(item, np.integer):
+    if isinstance(item, np.integer | np.ndarray) and not item.ndim and item.dtype.kind in "iu":
         return int(item)
     if isinstance(item, float | set):
         raise TypeError(f"{label} must be names, integers, slices or index arrays, got {item!r}")
     if not (isinstance(item, list | range) or hasattr(item, "__array__")) or isinstance(item, str):
         return item
-    array: Any = jnp.asarray(item) if is_traced(item) else np.asarray(item)
+    array: Any = jnp.asarray(item) if is_traced(item) else np.array(item)
     if array.size == 0 and array.dtype != bool:
         array = array.astype(int)
     if array.dtype.kind not in ("iu" if is_traced(array) else "iub"):
         raise TypeError(f"{label} must hold integers, or Booleans not traced, got {array.dtype}")
-    return array if is_traced(array) else _Known(array.shape, array.dtype.str, array.tobytes())
+    return _Mask(array.shape, array.tobytes()) if array.dtype == bool else array
+
+
+def _refuse_repeats(positions: np.ndarray, key: Any, label: str) -> None:
+    if np.unique(positions).size < positions.size:
+        raise ValueError(f"{label} must pick distinct entries, but {key} repeats one")
 
 
 def _thawed(item: Any) -> Any:
-    if isinstance(item, _Known):
-        return np.frombuffer(item.data, item.dtype).reshape(item.shape)
+    if isinstance(item, _Mask):
+        return np.frombuffer(item.data, bool).reshape(item.shape)
     return slice(*item) if isinstance(item, _Range) else item
 
 
@@ -154,7 +160,8 @@ def _subtree(node: Any, layout: Layout, label: str) -> Picked:
 
 def _indexing(key: Key, shape: tuple[int, ...], label: str) -> tuple[LinearMap, Any]:
     # NumPy checks the key, with zeros for traced indices: JAX would clamp what is out of range.
-    stand_in = jax.tree.map(lambda index: np.zeros(index.shape, int), key).value
+    key = jax.tree.map(lambda index: index if is_traced(index) else np.asarray(index), key)
+    stand_in = jax.tree.map(lambda i: np.zeros(i.shape, int) if is_traced(i) else i, key).value
     try:
         out_shape = np.broadcast_to(np.False_, shape)[stand_in].shape
     except (IndexError, TypeError, ValueError) as error:
@@ -164,11 +171,10 @@ def _indexing(key: Key, shape: tuple[int, ...], label: str) -> tuple[LinearMap, 
     if key.is_basic:
         return Window(shape, out_shape, key.fixed), False
     size = math.prod(shape)
-    if jax.tree.leaves(key):
+    if is_traced(key):
         positions = jnp.arange(size).reshape(shape).at[key.value].get(mode="fill", fill_value=size)
         counts = jnp.bincount(positions.ravel(), length=size + 1)
         return Gather(shape, out_shape, positions), jnp.any(counts > 1) | (counts[size] > 0)
     known = np.arange(size).reshape(shape)[key.value]
-    if np.unique(known).size < known.size:
-        raise ValueError(f"{label} must pick distinct entries, but {key} repeats one")
+    _refuse_repeats(known, key, label)
     return Gather(shape, out_shape, jnp.asarray(known)), False

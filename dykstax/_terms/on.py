@@ -21,8 +21,8 @@ class On(Rule):
     """The term ``term(x[key0][key1]…)``.
 
     A key is a name of an entry or attribute, an integer, a slice, an array of distinct indices, a
-    Boolean mask, or a tuple of those as in NumPy. Known keys are structure, like shapes: new ones
-    compile anew. Arrays of integers may also be traced.
+    Boolean mask, or a tuple of those as in NumPy. Arrays of integers are leaves, which may be
+    traced and let terms on many groups share one program. Other keys are structure, like shapes.
 
     >>> x = {"w": jnp.array([-1.0, -2.0, -3.0]), "b": -4.0}
     >>> print(dx.On(dx.NonNegative(), "w", [0, 2]).prox(x)["w"])
