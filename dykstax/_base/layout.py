@@ -24,6 +24,8 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     dtype: Any
+    # Inside `shard_map`, the axes of the mesh over which x differs between devices.
+    varying: frozenset[Any] = dataclasses.field(default=frozenset(), compare=False)
 
     @classmethod
     def of(cls, tree: PyTree) -> Self:
@@ -31,11 +33,26 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
         working = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
-        return cls(structure, tuple(tuple(leaf.shape) for leaf in leaves), dtypes, working)
+        traced = [jax.typeof(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+        varying = frozenset().union(*(kind.manual_axis_type.varying for kind in traced))
+        return cls(structure, tuple(tuple(leaf.shape) for leaf in leaves), dtypes, working, varying)
 
     @classmethod
     def array(cls, shape: tuple[int, ...], dtype: Any) -> Self:
         return cls.of(jax.ShapeDtypeStruct(shape, dtype))
+
+    def like(self, tree: PyTree) -> Self:
+        """The layout of a pytree that is computed from x."""
+        return dataclasses.replace(self.of(tree), dtype=self.dtype, varying=self.varying)
+
+    def reshaped(self, shape: tuple[int, ...]) -> Self:
+        """The layout of an array that is computed from x."""
+        return self.like(jax.ShapeDtypeStruct(shape, self.dtype))
+
+    def zeros(self) -> Array:
+        """A packed array with the full type of x, on which a function can be traced."""
+        zeros = jnp.zeros(self.shape, self.dtype)
+        return jax.lax.pcast(zeros, tuple(self.varying), to="varying") if self.varying else zeros
 
     @property
     def is_array(self) -> bool:

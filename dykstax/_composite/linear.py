@@ -99,7 +99,7 @@ class Compose(Composite):
             linear_map, image = _traced(self.A, layout, self._label("A"))
         else:
             linear_map = matrix_map(self.A, layout, self._label("A"))
-            image = Layout.array(linear_map.out_shape, layout.dtype)
+            image = layout.reshaped(linear_map.out_shape)
         by = -image.spread(self.b, self._label("b"))
         return _Composed(Shifted._of(term=self.term._bind(image), by=by), linear_map, image)
 
@@ -110,14 +110,14 @@ def _composed_traits(term: Term) -> Traits:
 
 
 def _traced(function: Function, layout: Layout, label: str) -> tuple[LinearMap, Layout]:
-    example = jax.ShapeDtypeStruct(layout.shape, layout.dtype)
+    example = layout.zeros()
     try:
         shapes = jax.eval_shape(lambda x: function(layout.unpack(x)), example)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} fails on x of shape {layout.shape}: {error}") from error
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(shapes)):
         raise TypeError(f"{label} must return real numbers")
-    image = Layout.of(jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, layout.dtype), shapes))
+    image = layout.like(jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, layout.dtype), shapes))
     closure, _ = Closure.of(lambda x: image.pack(function(layout.unpack(x))), example)
     return MatrixFree(layout.shape, image.shape, closure), image
 
@@ -136,8 +136,8 @@ class _Composed(Composite):
 
     def _violations(self) -> Iterator[Violation]:
         if isinstance(self.map, MatrixFree):
-            like = jnp.zeros(self.map.in_shape, self.image.dtype)
-            u, v = noise(0, like), noise(1, like)
+            like = self.image.reshaped(self.map.in_shape).zeros()
+            u, v = like + noise(0, like), like + noise(1, like)
             images = self.map(u), self.map(v), self.map(2 * u - 3 * v)
             defect = largest(2 * images[0] - 3 * images[1] - images[2])
             yield Violation("A", "linear", defect > epsilon(like) ** 0.5 * largest(images))

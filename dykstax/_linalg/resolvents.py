@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import epsilon, largest, matmul
+from dykstax._base.control import varying_alike
 from dykstax._base.node import Node
 from dykstax._linalg.cg import conjugate_gradient
 from dykstax._linalg.definite import stays_sparse
@@ -83,6 +84,7 @@ def least_squares_prox(A: LinearMap, b: Array, v: Array, step: Array) -> Array:
     With y as a second unknown a long step amplifies no rounding. The two are joined in one array,
     since a solve cannot be transposed if a leaf of its right side is constant.
     """
+    A, b, v, step = varying_alike((A, b, v, step))
     saddle = functools.partial(_sparse_saddle, A) if stays_sparse(A) else _dense_saddle(A, v.dtype)
     one = jnp.ones_like(step)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dykstax._base.control import varying_alike
 from dykstax._base.inputs import is_traced, rounding_of
 from dykstax._base.layout import Layout
 from dykstax._base.node import Node, static
@@ -91,14 +92,14 @@ class BoundForm(Node):
         """``(I + step·P)⁻¹ rhs``, differentiated implicitly."""
         if self.is_diagonal:
             return rhs / (1 + step * jnp.where(self.diagonal < 0, 0, self.diagonal))
-        factor = self.factored().factor
+        P, rhs, step = varying_alike((self.factored(), rhs, step))
 
         def solve(_: Any, b: Array) -> Array:
-            if factor is None:
-                return iterated_solve(self, self.diagonal, step, b)
-            return factor.solve(b, step)
+            if P.factor is None:
+                return iterated_solve(P, P.diagonal, step, b)
+            return P.factor.solve(b, step)
 
-        return jax.lax.custom_linear_solve(lambda x: x + step * self(x), rhs, solve, symmetric=True)
+        return jax.lax.custom_linear_solve(lambda x: x + step * P(x), rhs, solve, symmetric=True)
 
     def simplest(self, x: Array) -> tuple[Array, Callable[..., Array], Callable[..., Array]]:
         """x, the product and the resolvent, in the orthonormal basis where they cost least."""

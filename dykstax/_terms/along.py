@@ -34,7 +34,7 @@ class Along(Rule):
 
     def _bind(self, layout: Layout) -> Term:
         slicing = Slicing(layout.shape, layout.require_axes(self.axis, self._label("axis")))
-        return _Sliced(self.term._bind(Layout.array(slicing.slice_shape, layout.dtype)), slicing)
+        return _Sliced(self.term._bind(layout.reshaped(slicing.slice_shape)), slicing)
 
 
 class _Sliced(Rule):
@@ -66,5 +66,5 @@ class _Sliced(Rule):
             last_axes = tuple(range(len(self.slicing.batch_shape), len(whole.out_shape)))
             return Part(whole, _Sliced(part.atom, Slicing(whole.out_shape, last_axes)))
 
-        one_slice = Layout.array(self.slicing.slice_shape, layout.dtype)
+        one_slice = layout.reshaped(self.slicing.slice_shape)
         return tuple(map(repeated, self.term._parts(one_slice)))

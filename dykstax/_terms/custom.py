@@ -70,12 +70,14 @@ class Custom(Term):
                 )
             return result.reshape(()).astype(layout.dtype)
 
-        x, step = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in (layout.shape, ()))
+        x, step = layout.zeros(), layout.reshaped(()).zeros()
         function = None if self.function is None else Closure.of(value, x)[0]
         return self._replace(operator=Closure.of(prox, x, step)[0], function=function)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return self.operator(v, jnp.ones((), v.dtype) if self.function is None else step)
+        return self.operator(
+            v, jnp.zeros_like(v, shape=()) + (1 if self.function is None else step)
+        )
 
     def _value(self, x: Array) -> Array:
         return super()._value(x) if self.function is None else self.function(x)

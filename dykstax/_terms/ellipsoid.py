@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest
-from dykstax._base.control import loop
+from dykstax._base.control import loop, varying_alike
 from dykstax._base.inputs import PyTree, as_tree
 from dykstax._linalg.symmetric import Form
 from dykstax._terms.quadratics import OfForm
@@ -42,7 +42,7 @@ class Ellipsoid(OfForm):
         yield from finite("center", self.center)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        P, offset = self.P.factored(), v - self.center
+        P, offset = varying_alike((self.P.factored(), v - self.center))
         found = _multiplier(*stop_gradient(P).simplest(stop_gradient(offset)))
         inside = found == 0
 

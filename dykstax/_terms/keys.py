@@ -122,7 +122,7 @@ def pick(keys: Sequence[Key], layout: Layout, label: str) -> Picked:
     picked = _subtree(node, layout, label)
     for key in keys:
         index, faulty = _indexing(key, picked.map.out_shape, label)
-        image = Layout.array(index.out_shape, layout.dtype)
+        image = layout.reshaped(index.out_shape)
         picked = Picked(chain(index, picked.map), image, picked.faulty | faulty)
     return picked
 
@@ -145,7 +145,8 @@ def _subtree(node: Any, layout: Layout, label: str) -> Picked:
         raise ValueError(f"{label} must lead to arrays of x, got {node!r}")
     shapes = tuple(layout.shapes[leaf.index] for leaf in leaves)
     dtypes = tuple(layout.dtypes[leaf.index] for leaf in leaves)
-    image, sound = Layout(structure, shapes, dtypes, layout.dtype), jnp.asarray(False)
+    image = dataclasses.replace(layout, structure=structure, shapes=shapes, dtypes=dtypes)
+    sound = jnp.asarray(False)
     if [leaf.index for leaf in leaves] == list(range(len(layout.shapes))):
         return Picked(Identity(layout.shape), image, sound)
     edges = [0, *itertools.accumulate(map(math.prod, layout.shapes))]

@@ -8,6 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from dykstax._base.arithmetic import divide, epsilon, largest, matmul
+from dykstax._base.control import varying_alike
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._base.layout import Layout
 from dykstax._base.node import static
@@ -37,8 +38,8 @@ class _OfEigenvalues(Term):
         return self
 
     def _prox(self, v: Array, step: Array) -> Array:
-        matrix = symmetric_part(v)
-        return symmetric_part(self._symmetric_prox(matrix, Eigen.of(matrix), step))
+        term, matrix, step = varying_alike((self, symmetric_part(v), step))
+        return symmetric_part(term._symmetric_prox(matrix, Eigen.of(matrix), step))
 
     def _symmetric_prox(self, matrix: Array, eigen: Eigen, step: Array) -> Array:
         raise NotImplementedError

@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from dykstax._base.arithmetic import epsilon, inner, largest, matmul
+from dykstax._base.control import varying_alike
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._base.layout import Layout
 from dykstax._linalg.spectral import (
@@ -35,8 +36,8 @@ class _OfSingularValues(Term):
         return self
 
     def _prox(self, v: Array, step: Array) -> Array:
-        matrix = _tall(v)
-        result = self._tall_prox(matrix, Singular.of(matrix), step)
+        term, matrix, step = varying_alike((self, _tall(v), step))
+        result = term._tall_prox(matrix, Singular.of(matrix), step)
         return result if result.shape == v.shape else result.T
 
     def _tall_prox(self, matrix: Array, svd: Singular, step: Array) -> Array:
