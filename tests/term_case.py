@@ -1,6 +1,7 @@
 """One row of the table of terms: how to build a term, and an independent account of it."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -43,6 +44,9 @@ class Case:
             constraints += [x >= self.box[0], x <= self.box[1]]
         distance = cp.sum_squares(cp.multiply(np.sqrt(weights), x - v)) / 2
         problem = cp.Problem(cp.Minimize(distance + step * penalty), constraints)
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        with warnings.catch_warnings():
+            # It is asked for more than it can always reach, and says so.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
         assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), problem.status
         return x.value, float(penalty.value)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, largest, norm
+from dykstax._base.arithmetic import divide, largest
 from dykstax._base.layout import Layout
-from dykstax._terms.euclidean import resized
+from dykstax._terms.euclidean import length_of, resized
 from dykstax._terms.term import Term, Traits
 
 
@@ -21,7 +21,7 @@ class SecondOrderCone(Term):
 
     def _prox(self, v: Array, step: Array) -> Array:
         base, height = v.ravel()[:-1], v.ravel()[-1]
-        radius = norm(base)
+        radius = length_of(base)
         middle = radius / 2 + height / 2
         surface = jnp.append(resized(base, middle), middle).reshape(v.shape)
         return jnp.where(radius <= height, v, jnp.where(radius <= -height, 0, surface))

@@ -17,6 +17,7 @@ from jax import Array
 from dykstax._base.arithmetic import epsilon, inner
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._terms.cones import TripleCone
+from dykstax._terms.logarithmic import barrier_prox
 from dykstax._terms.roots import Sample, increasing_root
 from dykstax._terms.simplices import signs
 from dykstax._terms.term import Violation
@@ -62,9 +63,7 @@ class _Surface(NamedTuple):
 
     @classmethod
     def of(cls, powers: Array, base: Array, product: Array) -> Self:
-        greater = (signs(base) * base + jnp.sqrt(base * base + 4 * powers * product)) / 2
-        lesser = powers * product / greater
-        return cls(jnp.where(base < 0, lesser, greater), jnp.where(base < 0, greater, lesser))
+        return cls(barrier_prox(base, powers * product), barrier_prox(-base, powers * product))
 
     def shares(self) -> tuple[Array, Array]:
         return self.point / (self.point + self.push), self.push / (self.point + self.push)

@@ -10,8 +10,11 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
-from dykstax._base.control import repeat
+from dykstax._base.control import repeat, varying_alike
+
+_LONG = 128
 
 
 class _RunningSums(NamedTuple):
@@ -58,6 +61,7 @@ class Runs(NamedTuple):
             lengths = self.lengths(v)
             return jnp.where(lengths == 1, v, _RunningSums.of(v).between(*self) / lengths)
 
+        v = varying_alike(v, self)
         # An orthogonal projection is its own pseudoinverse and its own transpose. Saying so keeps
         # the accurate sums in reverse mode, where JAX would add up each run entry by entry.
         return jax.lax.custom_linear_solve(averaged, v, lambda _, b: averaged(b), symmetric=True)
@@ -83,11 +87,22 @@ def contacts(v: Array, width: Array | None = None, pinned: Array | None = None) 
     """Where the path touches the ceiling (1) or the floor (−1), at each of the n + 1 places.
 
     The tube reaches ``width`` to either side; without a width there is no floor. A path without
-    a floor can be ``pinned`` to the ceiling at some places. This is the funnel algorithm of Lee
-    and Preparata. Each step adds a point or removes one for good, so a fixed number suffices, and
-    the members of a batch keep in step.
+    a floor can be ``pinned`` to the ceiling at some places.
     """
-    v, width = jax.lax.stop_gradient((v, width))
+    # On a CPU one long walk compiles to a tight loop, while each step of a batch of walks launches a
+    # dozen kernels. A batch that is split over devices has to stay a batch.
+    may_be_split = jax.typeof(v).sharding.mesh.explicit_axes
+    in_turn = jax.default_backend() == "cpu" and v.size >= _LONG and not may_be_split
+    walk = sequential_vmap(_walk) if in_turn else _walk
+    return walk(*jax.lax.stop_gradient((v, width, pinned)))
+
+
+def _walk(v: Array, width: Array | None, pinned: Array | None) -> Array:
+    """The funnel algorithm of Lee and Preparata.
+
+    Each step adds a point or removes one for good, so a fixed number of steps suffices, and the
+    members of a batch keep in step.
+    """
     size, sides = v.size, 1 if width is None else 2
     sums = _RunningSums.of(v)
 
@@ -137,10 +152,9 @@ def contacts(v: Array, width: Array | None = None, pinned: Array | None = None) 
         )
 
     zero = jnp.int32(0)
-    empty = jnp.zeros_like(v, jnp.int32, shape=sides * (size + 2))
-    last = repeat(
-        2 * sides * size, advance, _Funnel(empty, zero, zero, zero, zero + sides, zero, zero)
-    )
+    empty = jnp.zeros(sides * (size + 2), jnp.int32)
+    first = _Funnel(empty, zero, zero, zero, zero + sides, zero, zero)
+    last = repeat(2 * sides * size, advance, varying_alike(first, v, width, pinned))
     path = last.paths[::sides]
     on_path = jnp.arange(size + 2) <= (last.own_end if sides == 1 else last.other_end)
     path = jnp.where(on_path, path, 0)

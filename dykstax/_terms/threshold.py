@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide
-from dykstax._base.control import loop
+from dykstax._base.control import loop, varying_alike
 
 # Each Newton step divides the product of the excess and the count by four or more, so that
 # this many exhaust the precision of float64 at any size. Five to ten are usual.
 _MAX_PASSES = 100
+_ROW = 128
 
 
 @jax.custom_jvp
@@ -33,13 +34,9 @@ def _excess_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     support = x > 0
     # At a total of zero x ignores v, and the largest entries are the first to grow.
     growing = support | (v == jnp.max(v))
-    shift = (dtotal - jnp.sum(jnp.where(support, dv, 0))) * divide(1, count(growing, x))
+    share = divide(1, jnp.sum(growing, dtype=x.dtype))
+    shift = (dtotal - jnp.sum(jnp.where(support, dv, 0))) * share
     return x, jnp.where(support, dv, 0) + jnp.where(growing, shift, 0)
-
-
-def count(mask: Array, like: Array) -> Array:
-    """How many entries are true, in the dtype of ``like``."""
-    return jnp.sum(mask, dtype=jnp.int32).astype(like.dtype)
 
 
 def _level(gaps: Array, total: Array) -> Array:
@@ -51,9 +48,29 @@ def _level(gaps: Array, total: Array) -> Array:
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
         passes, level, last_size, _ = state
-        above = gaps >= level
-        size = count(above, gaps)
-        return passes + 1, (jnp.sum(jnp.where(above, gaps, 0)) - total) / size, size, last_size
+        mass, size = _above(gaps, level)
+        return passes + 1, (mass - total) / size, size, last_size
 
     more_than_all = jnp.full_like(total, 2 * gaps.size)
-    return loop(running, climb, (jnp.int32(0), -total, more_than_all, 2 * more_than_all))[1]
+    start = (jnp.int32(0), -total, more_than_all, 2 * more_than_all)
+    return loop(running, climb, varying_alike(start, gaps))[1]
+
+
+def _above(gaps: Array, level: Array) -> tuple[Array, Array]:
+    """The sum and the number of the entries at or above a level.
+
+    One joint reduction reads the array once and writes nothing, but adds entry by entry. So it
+    covers short rows only, and an ordinary sum, which is accurate at any length, adds up the rows.
+    """
+    rows = -(-gaps.size // _ROW)
+    width = -(-gaps.size // rows)
+    padded = jnp.pad(gaps.ravel(), (0, rows * width - gaps.size), constant_values=-jnp.inf)
+    table = padded.reshape(rows, width)
+    zero = jnp.zeros((), gaps.dtype)
+    mass, size = jax.lax.reduce(
+        (jnp.where(table >= level, table, 0), (table >= level).astype(gaps.dtype)),
+        (zero, zero),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        (1,),
+    )
+    return jnp.sum(mass), jnp.sum(size)
