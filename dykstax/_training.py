@@ -1,0 +1,144 @@
+"""Constraints and penalties on parameters, as optax transformations."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.arithmetic import select
+from dykstax._base.inputs import Numbers, PyTree, as_scalar, is_traced
+from dykstax._entry.request import as_terms
+from dykstax._entry.solve import Terms, require_sets, solve
+from dykstax._solution import Solution, Status
+from dykstax._terms.scaled import Scaled
+from dykstax._terms.term import Term
+
+if TYPE_CHECKING:
+    import optax
+
+
+class ProximalState(NamedTuple):
+    """The state of `projected` and `proximal`. Checkpoints store it, so its fields never change.
+
+    Attributes:
+        count: the updates so far, failed ones included.
+        failures: the updates whose solve did not converge. They left the parameters as they were.
+        status: the `Status` of the last solve, and ``CONVERGED`` before the first.
+        sweeps: the sweeps of the last solve.
+        duals: the multipliers of the last solve that converged, one for each term.
+
+    >>> state = dx.projected(dx.Simplex()).init(jnp.zeros(3))
+    >>> print(state.count, state.failures, state.duals[0])
+    0 0 [0. 0. 0.]
+    """
+
+    count: Array  # type: ignore[assignment]  # optax's name, although tuples have such a method
+    failures: Array
+    status: Array
+    sweeps: Array
+    duals: tuple[PyTree, ...]
+
+
+# Pickles and exported programs name the class, so its name must not follow the layout of the files.
+ProximalState.__module__ = "dykstax"
+jax.export.register_namedtuple_serialization(ProximalState, serialized_name="dykstax.ProximalState")
+
+
+def projected(sets: Terms, **options: Any) -> "optax.GradientTransformation":
+    """Turn updates u into ``project(params + u, sets) − params``. It goes last in a chain.
+
+    Options are those of `solve`. Each solve starts from the multipliers of the one before. If it
+    fails, the updates are zero and the `ProximalState` says so.
+
+    >>> import optax
+    >>> optimizer = optax.chain(optax.sgd(0.5), dx.projected(dx.Simplex()))
+    >>> params, gradient = jnp.array([0.5, 0.5]), jnp.array([-1.0, 0.0])
+    >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
+    >>> print(optax.apply_updates(params, updates), state[-1].failures)
+    [0.75 0.25] 0
+    """
+    checked = require_sets(sets, "projected", "proximal")
+    return _transformation("projected", lambda count: checked, options)
+
+
+def proximal(
+    terms: Terms, learning_rate: Numbers | Callable[[Array], Numbers], **options: Any
+) -> "optax.GradientTransformation":
+    """Turn updates u into ``x − params``, x minimizing ``½‖x − params − u‖² + rate·Σ terms``.
+
+    It goes last in a chain. After ``optax.sgd`` with the same ``learning_rate``, a number or a
+    schedule, it is the proximal gradient method. Sets among the terms hold at a rate of zero too.
+    Options, warm starts and failures are those of `projected`.
+
+    >>> import optax
+    >>> optimizer = optax.chain(optax.sgd(0.5), dx.proximal(dx.L1Norm(1.0), 0.5))
+    >>> params, gradient = jnp.array([2.0, 0.25]), jnp.array([1.0, 0.0])
+    >>> updates, state = optimizer.update(gradient, optimizer.init(params), params)
+    >>> print(optax.apply_updates(params, updates))
+    [1. 0.]
+    """
+    checked, label = as_terms(terms), "proximal: `learning_rate`"
+
+    def rate_of(value: Numbers) -> Numbers:
+        rate = as_scalar(value, label)
+        if not is_traced(rate) and not 0 <= float(rate) < np.inf:
+            raise ValueError(f"{label} must be finite and not negative, got {rate}")
+        return rate
+
+    constant = None if callable(learning_rate) else rate_of(learning_rate)
+
+    def terms_at(count: Array) -> Sequence[Term]:
+        rate = rate_of(learning_rate(count)) if constant is None else constant
+        return [Scaled(term, rate) for term in checked]
+
+    return _transformation("proximal", terms_at, options)
+
+
+def _transformation(
+    name: str, terms_at: Callable[[Array], Sequence[Term]], options: dict[str, Any]
+) -> "optax.GradientTransformation":
+    import optax  # here, so that those who only solve do not wait for it
+
+    if "init" in options:
+        raise TypeError(f"`{name}` takes no `init`: its state carries the warm start")
+
+    def init(params: PyTree) -> ProximalState:
+        # Separate arrays, because a buffer cannot be donated twice.
+        count, failures, status, sweeps = (jnp.zeros((), jnp.int32) for _ in range(4))
+        shapes = jax.eval_shape(lambda x, n: solve(x, terms_at(n), **options).duals, params, count)
+        duals = jax.tree.map(lambda dual: jnp.zeros(dual.shape, dual.dtype), shapes)
+        return ProximalState(count, failures, status, sweeps, duals)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, ProximalState]:
+        if params is None:
+            raise ValueError(f"`{name}` needs the parameters: call update(updates, state, params)")
+        # Equinox marks what is not trained by an update of None.
+        params = jax.tree.map(
+            lambda u, p: None if u is None else p, updates, params, is_leaf=lambda u: u is None
+        )
+        target = optax.apply_updates(params, updates)
+        warm = Solution._of(x=target, status=np.int32(Status.CONVERGED), duals=state.duals)
+        solution = solve(target, terms_at(state.count), init=warm, **options)
+        steps = jax.tree.map(_step_to, solution.x, params, target)
+        failures = jnp.where(solution.converged, state.failures, optax.safe_increment(state.failures))
+        return select(solution.converged, steps, jax.tree.map(jnp.zeros_like, steps)), ProximalState(
+            optax.safe_increment(state.count),
+            failures,
+            solution.status,
+            solution.sweeps,
+            select(solution.converged, solution.duals, tuple(state.duals)),
+        )
+
+    return optax.GradientTransformation(init, update)
+
+
+def _step_to(x: Array, start: Array, target: Array) -> Array:
+    """``x − start``, rounded so that adding it to ``start`` never falls short of a bound."""
+    step = x - start
+    still, push = jax.lax.stop_gradient((step, jnp.sign(x - target)))
+    short = jnp.sign((start + still) - x) * push < 0
+    further = jnp.nextafter(still, jnp.where(push > 0, jnp.inf, -jnp.inf).astype(step.dtype))
+    return step + jnp.where(short, further - still, 0)
