@@ -7,6 +7,7 @@ from dykstax._entry.minimize import minimize
 from dykstax._entry.solve import project, solve
 from dykstax._entry.trace import trace
 from dykstax._methods.options import Dykstra, Newton
+from dykstax._recipes import nearest_correlation
 from dykstax._solution import Solution, SolveError, Status
 from dykstax._terms.along import Along
 from dykstax._terms.boxes import Box, FixedEntries, NonNegative
@@ -94,6 +95,7 @@ __all__ = [
     "Toeplitz",
     "TotalVariation",
     "minimize",
+    "nearest_correlation",
     "project",
     "solve",
     "trace",
