@@ -34,6 +34,7 @@ from dykstax._terms.simplices import L1Ball, Simplex
 from dykstax._terms.singular import NuclearBall, NuclearNorm, SpectralBall
 from dykstax._terms.smoothed import Distance, Envelope, SquaredDistance
 from dykstax._terms.term import Term
+from dykstax._training import ProximalState, projected, proximal
 
 __all__ = [
     "Affine",
@@ -78,6 +79,7 @@ __all__ = [
     "Permutahedron",
     "Polyhedron",
     "PowerCone",
+    "ProximalState",
     "Quadratic",
     "Scaled",
     "SecondOrderCone",
@@ -97,6 +99,8 @@ __all__ = [
     "minimize",
     "nearest_correlation",
     "project",
+    "projected",
+    "proximal",
     "solve",
     "trace",
 ]
