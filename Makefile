@@ -1,0 +1,38 @@
+# Every target sets up its own environment in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint notebooks bench clean
+
+demo: $(VENV)/.base
+	$(BIN)/python -m dykstax
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.with-notebooks
+	$(BIN)/python notebooks/run.py
+
+# Without --no-deps, pinet would pull in a CUDA build of torch.
+bench: $(VENV)/.with-bench
+	-$(INSTALL) --no-deps pinet-hcnn
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/run.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dykstax.egg-info
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.base
+	$(INSTALL) --editable ".[$*]"
+	touch $@
