@@ -190,6 +190,24 @@ def test_differences_keep_an_image_sharded(explicit, rng):
     assert_allclose(result, smoothed(image), atol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        dx.Along(dx.Custom(lambda v: v / jnp.maximum(1.0, jnp.linalg.norm(v))), 0),
+        dx.On(dx.LeastSquares(ROWS, 1.0), 0),
+        dx.On(dx.Quadratic(ROWS.T @ ROWS), 0),
+        dx.NuclearNorm(),
+    ],
+    ids=["custom", "least squares", "quadratic", "spectral"],
+)
+def test_gradient_inside_shard_map(term, rng):
+    gradients = jax.vmap(jax.grad(lambda v: jnp.sum(term.prox(v) ** 3)))
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+    sharded = jax.shard_map(gradients, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+    batch = rng.standard_normal((2, 2, 3))
+    assert_allclose(jax.jit(sharded)(batch), jax.jit(gradients)(batch), atol=1e-12)
+
+
 Y = np.array([0.5, -0.25, 0.75])
 
 

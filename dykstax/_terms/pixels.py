@@ -44,8 +44,8 @@ def _shrunk(v: Array, reach: Array) -> Array:
     # In units of the reach, a square that overflows or underflows still gives the right factor.
     inverse = 1 / jnp.maximum(reach, jnp.finfo(v.dtype).tiny)
     squares = total(jnp.square(component * inverse) for component in _components(v))
-    factor = jnp.where(squares <= 1, 0, 1 - jax.lax.rsqrt(squares))
-    return v * factor[None]
+    # Not `rsqrt`, with which a sweep takes twice as long on a CPU.
+    return v * (1 - 1 / jnp.maximum(1, jnp.sqrt(squares)))[None]
 
 
 @_shrunk.defjvp
