@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from dykstax._base.inputs import PyTree, as_tree
+from dykstax._base.inputs import PyTree, as_flag, as_tree
 from dykstax._base.node import static
 from dykstax._terms.ranges import finite
 from dykstax._terms.taut_string import Runs, contacts
@@ -25,11 +24,7 @@ class Monotone(Term):
     _traits = Traits(set=True, costly=True)
 
     def __init__(self, increasing: bool = True) -> None:
-        if not isinstance(increasing, bool | np.bool_):
-            raise TypeError(
-                f"{self._label('increasing')} must be True or False, got {increasing!r}"
-            )
-        self._store(increasing=bool(increasing))
+        self._store(increasing=as_flag(increasing, self._label("increasing")))
 
     def _prox(self, v: Array, step: Array) -> Array:
         sign = 1 if self.increasing else -1

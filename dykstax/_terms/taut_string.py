@@ -89,8 +89,8 @@ def contacts(v: Array, width: Array | None = None, pinned: Array | None = None) 
     The tube reaches ``width`` to either side; without a width there is no floor. A path without
     a floor can be ``pinned`` to the ceiling at some places.
     """
-    # On a CPU one long walk compiles to a tight loop, while each step of a batch of walks launches a
-    # dozen kernels. A batch that is split over devices has to stay a batch.
+    # On a CPU one long walk compiles to a tight loop, while each step of a batch of walks launches
+    # a dozen kernels. A batch that is split over devices has to stay a batch.
     may_be_split = jax.typeof(v).sharding.mesh.explicit_axes
     in_turn = jax.default_backend() == "cpu" and v.size >= _LONG and not may_be_split
     walk = sequential_vmap(_walk) if in_turn else _walk
