@@ -1,5 +1,6 @@
 """Fast, batched, differentiable projections and proximal operators."""
 
+from dykstax import plot
 from dykstax._composite.linear import Affine, Compose, Polyhedron
 from dykstax._composite.sum import Sum
 from dykstax._composite.variation import TotalVariation
@@ -98,6 +99,7 @@ __all__ = [
     "TotalVariation",
     "minimize",
     "nearest_correlation",
+    "plot",
     "project",
     "projected",
     "proximal",
