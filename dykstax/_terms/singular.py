@@ -67,7 +67,15 @@ def _shrinkage(svd: Singular, values: Array, kept: Array) -> Sampled:
     return Sampled(svd, Response.piecewise_linear(svd.values, values, kept, -1 * kept))
 
 
-class SpectralBall(_OfSingularValues):
+class _Ball(_OfSingularValues):
+    radius: Array
+    _traits = Traits(set=True, costly=True)
+
+    def _violations(self) -> Iterator[Violation]:
+        return not_negative("radius", self.radius)
+
+
+class SpectralBall(_Ball):
     """The set of matrices whose largest singular value is at most ``radius``.
 
     >>> print(dx.SpectralBall(2.0).prox([[3.0, 0.0], [0.0, 1.0]]).round(4) + 0.0)
@@ -75,14 +83,8 @@ class SpectralBall(_OfSingularValues):
      [0. 1.]]
     """
 
-    radius: Array
-    _traits = Traits(set=True, costly=True)
-
     def __init__(self, radius: Numbers = 1.0) -> None:
         self._store(radius=as_scalar(radius, self._label("radius")))
-
-    def _violations(self) -> Iterator[Violation]:
-        return not_negative("radius", self.radius)
 
     def _tall_prox(self, matrix: Array, svd: Singular, step: Array) -> Array:
         radius, values = stop_gradient(self.radius), svd.values
@@ -91,7 +93,7 @@ class SpectralBall(_OfSingularValues):
         return matrix_function(_clip_model, Sampled(svd, response), matrix, self.radius)
 
 
-class NuclearBall(_OfSingularValues):
+class NuclearBall(_Ball):
     """The set of matrices whose singular values add up to at most ``radius``.
 
     >>> print(dx.NuclearBall(2.0).prox([[3.0, 0.0], [0.0, 2.0]]).round(4) + 0.0)
@@ -99,14 +101,8 @@ class NuclearBall(_OfSingularValues):
      [0.  0.5]]
     """
 
-    radius: Array
-    _traits = Traits(set=True, costly=True)
-
     def __init__(self, radius: Numbers = 1.0) -> None:
         self._store(radius=as_scalar(radius, self._label("radius")))
-
-    def _violations(self) -> Iterator[Violation]:
-        return not_negative("radius", self.radius)
 
     def _tall_prox(self, matrix: Array, svd: Singular, step: Array) -> Array:
         inside = (jnp.sum(svd.values) <= self.radius) & (self.radius > 0)
