@@ -67,7 +67,7 @@ class SumLargest(Term):
         floor = epsilon(v) ** 2 * largest(v)
         surplus = jax.lax.stop_gradient(jnp.maximum(floor - cap, 0))
         k = jnp.where(self.k > v.size, v.size, self.k)
-        cut = capped_simplex(v.shape, k * (cap + surplus), cap + surplus).project(v)
+        cut = capped_simplex(k * (cap + surplus), cap + surplus).project(v)
         return v - (cut - jax.lax.stop_gradient(cut * divide(surplus, cap + surplus)))
 
     def _value(self, x: Array) -> Array:

@@ -4,6 +4,7 @@ The nearest point is ``clip(v − multiplier·a, lower, upper)``, at the multipl
 the hyperplane.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,13 +20,14 @@ from dykstax._base.node import static
 from dykstax._terms.boxes import bound_violations
 from dykstax._terms.ranges import finite, finite_not_negative, not_negative
 from dykstax._terms.roots import Sample, increasing_root
+from dykstax._terms.sums import joint_sums
 from dykstax._terms.term import Term, Traits, Violation
 
 _MAX_ROUNDS = 8
 
 
 class Section(NamedTuple):
-    """The set ``⟨a, x⟩ = b, lower ≤ x ≤ upper``. ``a`` has the shape of x."""
+    """The set ``⟨a, x⟩ = b, lower ≤ x ≤ upper``. ``a`` and the bounds broadcast to x."""
 
     a: Array
     b: Array
@@ -37,13 +39,13 @@ class Section(NamedTuple):
         scaled = self._replace(a=divide(self.a, size), b=divide(self.b, size))
         return _attached(_locate(*jax.lax.stop_gradient((scaled, v))), scaled, v)[0]
 
-    def is_empty(self) -> Array:
+    def is_empty(self, shape: tuple[int, ...]) -> Array:
         """Whether the hyperplane misses the box by more than rounding explains."""
         least, most = (self.a * corner for corner in self.corners())
         slack = 16 * epsilon(self.a)
-        return (self.b < jnp.sum(least - slack * jnp.abs(least))) | (
-            self.b > jnp.sum(most + slack * jnp.abs(most))
-        )
+        low = _sum_over(shape, least - slack * jnp.abs(least))
+        high = _sum_over(shape, most + slack * jnp.abs(most))
+        return (self.b < low) | (self.b > high)
 
     def corners(self) -> tuple[Array, Array]:
         """The corners of the box where ⟨a, x⟩ is least and greatest; zero where ``a`` is zero."""
@@ -56,8 +58,14 @@ class Section(NamedTuple):
     def shortfall(self, w: Array) -> Sample:
         """``b − ⟨a, clip(w)⟩``, and its slope as ``w`` moves along ``−a``."""
         products = self.a * jnp.clip(w, self.lower, self.upper)
-        slope = jnp.sum(jnp.where((self.lower < w) & (w < self.upper), self.a * self.a, 0))
-        return Sample(self.b - jnp.sum(products), slope, epsilon(w) * jnp.sum(jnp.abs(products)))
+        squares = jnp.square(jnp.where((self.lower < w) & (w < self.upper), self.a, 0))
+        level, slope, size = joint_sums(products, squares, jnp.abs(products))
+        return Sample(self.b - level, slope, epsilon(w) * size)
+
+
+def _sum_over(shape: tuple[int, ...], values: Array) -> Array:
+    """The sum of values that broadcast to a shape."""
+    return jnp.sum(values) * (math.prod(shape) // max(values.size, 1))
 
 
 class _Face(NamedTuple):
@@ -72,7 +80,7 @@ class _Face(NamedTuple):
 
 def _locate(section: Section, v: Array) -> _Face:
     a, b, lower, upper = section
-    least, most = (inner(a, corner) for corner in section.corners())
+    least, most = (_sum_over(v.shape, a * corner) for corner in section.corners())
     section = section._replace(b=jnp.clip(b, least, most))
 
     # Far from the set, one unit of rounding in the multiplier can exceed the whole box. Moving v
@@ -101,12 +109,11 @@ def _locate(section: Section, v: Array) -> _Face:
 def _multiplier(section: Section, w: Array, shortfall: Array) -> Array:
     """The root of a piecewise linear function, given its value at zero."""
     a, direction = section.a, -jnp.sign(shortfall)
-    least, most = section.corners()
-    kinks = [direction * (w - corner) / a for corner in (least, most)]
+    kinks = [direction * (w - bound) / a for bound in (section.lower, section.upper)]
     last_kink = jnp.max(jnp.maximum(*(jnp.where(jnp.isfinite(k), k, 0) for k in kinks)), initial=0)
-    endless = jnp.isinf(jnp.where(direction > 0, least, most))
-    final_slope = jnp.sum(jnp.where(endless, a * a, 0))
-    nearest = jnp.abs(shortfall) / inner(a, a)
+    endless = jnp.isinf(jnp.where(direction * a > 0, section.lower, section.upper))
+    final_slope = _sum_over(w.shape, jnp.square(jnp.where(endless, a, 0)))
+    nearest = jnp.abs(shortfall) / _sum_over(w.shape, a * a)
     farthest = 2 * (last_kink + nearest + divide(jnp.abs(shortfall), final_slope))
 
     def sample(distance: Array) -> Sample:
@@ -140,7 +147,7 @@ class _SectionTerm(Term):
     shape: tuple[int, ...] | None = static()
     _traits = Traits(set=True)
 
-    def _section(self, shape: tuple[int, ...]) -> Section:
+    def _section(self) -> Section:
         raise NotImplementedError
 
     def _bind(self, layout: Layout) -> Term:
@@ -148,10 +155,10 @@ class _SectionTerm(Term):
 
     def _emptiness(self, argument: str, expected: str) -> Iterator[Violation]:
         if self.shape is not None:
-            yield Violation(argument, expected, self._section(self.shape).is_empty())
+            yield Violation(argument, expected, self._section().is_empty(self.shape))
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return self._section(v.shape).project(v)
+        return self._section().project(v)
 
 
 class BoxSection(_SectionTerm):
@@ -176,8 +183,8 @@ class BoxSection(_SectionTerm):
             shape=None,
         )
 
-    def _section(self, shape: tuple[int, ...]) -> Section:
-        return Section(jnp.broadcast_to(self.a, shape), self.b, self.lower, self.upper)
+    def _section(self) -> Section:
+        return Section(self.a, self.b, self.lower, self.upper)
 
     def _violations(self) -> Iterator[Violation]:
         yield from finite("a", self.a)
@@ -204,8 +211,8 @@ class CappedSimplex(_SectionTerm):
             shape=None,
         )
 
-    def _section(self, shape: tuple[int, ...]) -> Section:
-        return capped_simplex(shape, self.total, self.upper)
+    def _section(self) -> Section:
+        return capped_simplex(self.total, self.upper)
 
     def _violations(self) -> Iterator[Violation]:
         yield from finite_not_negative("total", self.total)
@@ -213,5 +220,5 @@ class CappedSimplex(_SectionTerm):
         yield from self._emptiness("total", "at most the sum of `upper` over x")
 
 
-def capped_simplex(shape: tuple[int, ...], total: Array, upper: Array) -> Section:
-    return Section(jnp.ones(shape, total.dtype), total, jnp.zeros_like(total), upper)
+def capped_simplex(total: Array, upper: Array) -> Section:
+    return Section(jnp.ones_like(total), total, jnp.zeros_like(total), upper)

@@ -11,11 +11,11 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide
 from dykstax._base.control import loop, varying_alike
+from dykstax._terms.sums import joint_sums
 
 # Each Newton step divides the product of the excess and the count by four or more, so that
 # this many exhaust the precision of float64 at any size. Five to ten are usual.
 _MAX_PASSES = 100
-_ROW = 128
 
 
 @jax.custom_jvp
@@ -48,29 +48,10 @@ def _level(gaps: Array, total: Array) -> Array:
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
         passes, level, last_size, _ = state
-        mass, size = _above(gaps, level)
+        above = gaps >= level
+        mass, size = joint_sums(jnp.where(above, gaps, 0), above.astype(gaps.dtype))
         return passes + 1, (mass - total) / size, size, last_size
 
     more_than_all = jnp.full_like(total, 2 * gaps.size)
-    start = (jnp.int32(0), -total, more_than_all, 2 * more_than_all)
+    start: tuple[Array, ...] = (jnp.int32(0), -total, more_than_all, 2 * more_than_all)
     return loop(running, climb, varying_alike(start, gaps))[1]
-
-
-def _above(gaps: Array, level: Array) -> tuple[Array, Array]:
-    """The sum and the number of the entries at or above a level.
-
-    One joint reduction reads the array once and writes nothing, but adds entry by entry. So it
-    covers short rows only, and an ordinary sum, which is accurate at any length, adds up the rows.
-    """
-    rows = -(-gaps.size // _ROW)
-    width = -(-gaps.size // rows)
-    padded = jnp.pad(gaps.ravel(), (0, rows * width - gaps.size), constant_values=-jnp.inf)
-    table = padded.reshape(rows, width)
-    zero = jnp.zeros((), gaps.dtype)
-    mass, size = jax.lax.reduce(
-        (jnp.where(table >= level, table, 0), (table >= level).astype(gaps.dtype)),
-        (zero, zero),
-        lambda a, b: (a[0] + b[0], a[1] + b[1]),
-        (1,),
-    )
-    return jnp.sum(mass), jnp.sum(size)
