@@ -19,8 +19,7 @@ from dykstax._terms.on import On
 from dykstax._terms.semidefinite import PSDCone
 from dykstax._terms.term import Term
 
-MOST_LIFTS = 24
-LIFT_GROWTH = 1.5
+MOST_LIFTS = 200
 
 
 def nearest_correlation(
@@ -29,8 +28,8 @@ def nearest_correlation(
     """The X that minimizes ``‖X − A‖`` subject to ``diag X = 1`` and ``X ⪰ floor·I``.
 
     X is exactly symmetric, its diagonal is exactly 1, and its eigenvalues clear ``floor`` by a
-    rounding margin, so that a Cholesky factorization succeeds. Only fixed entries that leave no
-    such room can hold an eigenvalue below ``floor``, by about ``tol``. It fails as `project` does.
+    rounding margin, so that a Cholesky factorization succeeds. Only fixed entries that leave next
+    to no room can hold an eigenvalue below ``floor``, by about ``tol``. Fails as `project` does.
 
     Args:
         A: a square matrix, which need not be symmetric.
@@ -108,11 +107,11 @@ def _made_exact(nearest: Array, posed: _Posed, has_fixed: bool) -> Array:
     failed = jnp.isnan(nearest)
     nearest = jnp.where((posed.mask != 0) & ~failed, posed.values, symmetric_part(nearest))
     still, posed = jax.lax.stop_gradient((nearest, posed))
-    matrix = jnp.where(failed, 0, still).astype(posed.floor.dtype)
+    matrix = jnp.where(failed, jnp.eye(len(still)), still).astype(posed.floor.dtype)
     spectrum = jnp.linalg.eigvalsh(matrix)
     # The error of computed eigenvalues, and that of storing the entries.
     margin = 4 * epsilon(matrix) * spectrum[-1] + epsilon(nearest) * jnp.sqrt(spectrum[-1])
-    level = posed.floor + margin
+    level = jnp.minimum(posed.floor + margin, 1)
     if has_fixed:
         matrix = _lifted(matrix, posed.mask != 0, spectrum[0], level, margin)
     else:
@@ -129,22 +128,22 @@ def _shrunk(matrix: Array, least: Array, level: Array) -> Array:
 def _lifted(matrix: Array, mask: Array, least: Array, level: Array, margin: Array) -> Array:
     """Move the free entries until the least eigenvalue has risen to ``level``, if they can.
 
-    No strictly feasible matrix is known to move towards. Alternating projections that aim ever
-    higher above the level cross it after a few rounds, where plain ones would only approach it.
+    No strictly feasible matrix is known to move towards. Alternating projections with momentum
+    that aim ever higher above the level cross it, where plain ones would only approach it.
     """
-    shortfall = level - least
 
     def lift(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, current, excess, _ = state
-        values, vectors = jnp.linalg.eigh(current)
-        rise = matmul(vectors * jnp.maximum(level + excess - values, 0)[None], vectors.T)
-        reached = values[0] >= level
-        current = jnp.where(mask | reached, current, current + symmetric_part(rise))
-        return rounds + 1, current, LIFT_GROWTH * excess, reached
+        rounds, probe, previous, _ = state
+        values, vectors = jnp.linalg.eigh(probe)
+        aim, reached = level + (1 + rounds / 4) * (level - least + margin), values[0] >= level
+        rise = matmul(vectors * jnp.maximum(aim - values, 0)[None], vectors.T)
+        current = probe + symmetric_part(rise)
+        ahead = current + rounds / (rounds + 3) * (current - previous)
+        return rounds + 1, jnp.where(mask | reached, probe, ahead), current, reached
 
     def running(state: tuple[Array, ...]) -> Array:
         return (state[0] < MOST_LIFTS) & ~state[3]
 
-    start = (jnp.int32(0), matrix, shortfall + margin, ~(shortfall > 0))
+    start: tuple[Array, ...] = (jnp.zeros_like(least), matrix, matrix, ~(least < level))
     _, lifted, _, reached = loop(running, lift, start)
     return jnp.where(reached, lifted, matrix)

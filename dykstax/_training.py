@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dykstax._base.arithmetic import select
+from dykstax._base.arithmetic import select, zeros_like
 from dykstax._base.inputs import Numbers, PyTree, as_scalar, is_traced
 from dykstax._entry.request import as_terms
 from dykstax._entry.solve import Terms, require_sets, solve
@@ -123,14 +123,13 @@ def _transformation(
         warm = Solution._of(x=target, status=np.int32(Status.CONVERGED), duals=state.duals)
         solution = solve(target, terms_at(state.count), init=warm, **options)
         steps = jax.tree.map(_step_to, solution.x, params, target)
-        failures = jnp.where(solution.converged, state.failures, optax.safe_increment(state.failures))
-        return select(solution.converged, steps, jax.tree.map(jnp.zeros_like, steps)), ProximalState(
-            optax.safe_increment(state.count),
-            failures,
-            solution.status,
-            solution.sweeps,
-            select(solution.converged, solution.duals, tuple(state.duals)),
+        steps, failures, duals = select(
+            solution.converged,
+            (steps, state.failures, solution.duals),
+            (zeros_like(steps), optax.safe_increment(state.failures), state.duals),
         )
+        count = optax.safe_increment(state.count)
+        return steps, ProximalState(count, failures, solution.status, solution.sweeps, duals)
 
     return optax.GradientTransformation(init, update)
 

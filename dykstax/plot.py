@@ -36,6 +36,7 @@ def convergence(
     >>> ax = dx.plot.convergence(dx.trace([2.0, 1.0], sets, 3), label="default")
     >>> print(ax.get_ylabel())
     residual
+    >>> ax.figure.clear()
     """
     _require_history(history)
     errors, size = np.asarray(history.residual), 1.0
@@ -61,6 +62,7 @@ def sets(terms: Terms, limits: Numbers, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = dx.plot.sets([dx.L2Ball(), dx.L1Norm()], ((-2, 2), (-1, 1)))
     >>> print(*ax.get_xlim())
     -2.0 2.0
+    >>> ax.figure.clear()
     """
     window = np.asarray(as_array(limits, "`limits`"))
     if window.shape != (2, 2) or not np.isfinite(window).all() or np.any(np.diff(window) <= 0):
@@ -92,6 +94,7 @@ def iterates(
     >>> ax = dx.plot.iterates(dx.trace([2.0, 1.0], sets, 3), sets, start=[2.0, 1.0])
     >>> print(ax.get_aspect())
     1.0
+    >>> ax.figure.clear()
     """
     if isinstance(history, Solution):
         path = _rows(_require_history(history).x)
@@ -108,7 +111,9 @@ def iterates(
     if terms or limits is not None:
         sets(terms, _square_around(path) if limits is None else limits, ax=ax)
     (line,) = ax.plot(*path.T, **{"marker": ".", "linewidth": 1.2, **style})
-    ax.plot(*path[-1], "*", color=line.get_color(), markersize=13, markeredgecolor="white", zorder=4)
+    ax.plot(
+        *path[-1], "*", color=line.get_color(), markersize=13, markeredgecolor="white", zorder=4
+    )
     if start is not None:
         ax.plot(*path[0], "o", color="black", markerfacecolor="white", zorder=4)
     return _with_legend(ax)
@@ -171,7 +176,7 @@ def _draw_set(ax: "Axes", term: Term, window: np.ndarray, colour: str) -> None:
 
 
 def _draw_function(ax: "Axes", term: Term, window: np.ndarray, colour: str) -> None:
-    across, up = np.meshgrid(*(np.linspace(*ends, _GRID_POINTS) for ends in window))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in window))
     values = jax.vmap(term)(np.stack([across.ravel(), up.ravel()], axis=1))
     heights = np.ma.masked_invalid(np.asarray(values).reshape(across.shape))
     if heights.count() and heights.max() > heights.min():
