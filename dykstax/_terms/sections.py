@@ -41,19 +41,21 @@ class Section(NamedTuple):
 
     def is_empty(self, shape: tuple[int, ...]) -> Array:
         """Whether the hyperplane misses the box by more than rounding explains."""
-        least, most = (self.a * corner for corner in self.corners())
-        slack = 16 * epsilon(self.a)
-        low = _sum_over(shape, least - slack * jnp.abs(least))
-        high = _sum_over(shape, most + slack * jnp.abs(most))
-        return (self.b < low) | (self.b > high)
+        least, most = self.levels(shape, 16 * epsilon(self.a))
+        return (self.b < least) | (self.b > most)
 
-    def corners(self) -> tuple[Array, Array]:
-        """The corners of the box where ⟨a, x⟩ is least and greatest; zero where ``a`` is zero."""
-        rises, falls = self.a > 0, self.a < 0
-        return (
-            jnp.where(rises, self.lower, jnp.where(falls, self.upper, 0)),
-            jnp.where(rises, self.upper, jnp.where(falls, self.lower, 0)),
+    def levels(self, shape: tuple[int, ...], slack: float = 0.0) -> tuple[Array, Array]:
+        """The least and the greatest ⟨a, x⟩ on the box, widened by a relative slack."""
+
+        def greatest(a: Array) -> Array:
+            products = a * jnp.where(a > 0, self.upper, jnp.where(a < 0, self.lower, 0))
+            return _sum_over(shape, products + slack * jnp.abs(products) if slack else products)
+
+        # One after the other, so that they share one temporary the size of x.
+        reverse, most = jax.lax.map(
+            lambda sign: greatest(sign * self.a), jnp.array([-1, 1], self.a.dtype)
         )
+        return -reverse, most
 
     def shortfall(self, w: Array) -> Sample:
         """``b − ⟨a, clip(w)⟩``, and its slope as ``w`` moves along ``−a``."""
@@ -80,8 +82,7 @@ class _Face(NamedTuple):
 
 def _locate(section: Section, v: Array) -> _Face:
     a, b, lower, upper = section
-    least, most = (_sum_over(v.shape, a * corner) for corner in section.corners())
-    section = section._replace(b=jnp.clip(b, least, most))
+    section = section._replace(b=jnp.clip(b, *section.levels(v.shape)))
 
     # Far from the set, one unit of rounding in the multiplier can exceed the whole box. Moving v
     # along a leaves the answer alone, so each round moves it and finds the next digits.
