@@ -112,7 +112,9 @@ def pinet_runner(problem: Polytope, gradient: bool, iterations: int) -> Runner:
     scale = 2 / np.linalg.norm(problem.G, axis=1, keepdims=True)
     upper = jnp.asarray(scale * problem.h[:, None])[None]
     project = pinet.Project(
-        pinet.EqualityConstraint(jnp.asarray(problem.A)[None], jnp.asarray(problem.b)[None, :, None]),
+        pinet.EqualityConstraint(
+            jnp.asarray(problem.A)[None], jnp.asarray(problem.b)[None, :, None]
+        ),
         pinet.AffineInequalityConstraint(
             jnp.asarray(scale * problem.G)[None], jnp.full_like(upper, -jnp.inf), upper
         ),
@@ -120,7 +122,9 @@ def pinet_runner(problem: Polytope, gradient: bool, iterations: int) -> Runner:
     options = dict(sigma=0.4, omega=1.9, n_iter=iterations, n_iter_bwd=iterations + 10, fpi=True)
 
     def layer(points: Any) -> Any:
-        return project.call(y_raw=pinet.ProjectionInstance(x=points[..., None]), **options)[0].x[..., 0]
+        return project.call(y_raw=pinet.ProjectionInstance(x=points[..., None]), **options)[0].x[
+            ..., 0
+        ]
 
     compiled = jax.jit(with_gradient(layer, problem.loss) if gradient else layer)
     return functools.partial(compiled, jnp.asarray(problem.points))
@@ -135,10 +139,16 @@ def polytope_race(
 ) -> Race:
     layer = with_gradient(problem.layer, problem.loss) if gradient else problem.layer
     data = [a.astype(dtype) for a in (problem.points, problem.A, problem.b, problem.G, problem.h)]
-    tols = [5e-5, 1e-5, 5e-6, 2e-6] if dtype == np.float32 else [1e-6, 5e-7, 2e-7, 1e-7, 5e-8, 1e-8, 1e-9]
+    tols = (
+        [5e-5, 1e-5, 5e-6, 2e-6]
+        if dtype == np.float32
+        else [1e-6, 5e-7, 2e-7, 1e-7, 5e-8, 1e-8, 1e-9]
+    )
     contenders = [ours(layer, *data, tols=tols)]
     if not gradient:
-        contenders.append(Contender("DAQP", functools.partial(daqp_runner, problem), (1e-4, 1e-6, 1e-8)))
+        contenders.append(
+            Contender("DAQP", functools.partial(daqp_runner, problem), (1e-4, 1e-6, 1e-8))
+        )
     if floor is not None:
         prepare = functools.partial(pinet_runner, problem, gradient)
         contenders.append(Contender("pinet", prepare, range(30, 105, 5)))

@@ -75,7 +75,12 @@ def _tuned(race: Race, contender: Contender) -> tuple[Result, Runner | None]:
         error = race.error(output)
         result.curve.append((timed(run)[0] if seconds < 2 or not result.curve else seconds, error))
         if error <= race.accuracy:
-            result.setting, result.error, best, high = contender.settings[middle], error, run, middle
+            result.setting, result.error, best, high = (
+                contender.settings[middle],
+                error,
+                run,
+                middle,
+            )
         else:
             low = middle + 1
     if best is None:
@@ -92,7 +97,9 @@ def hold(race: Race) -> list[Result]:
     return [result for result, _ in tuned]
 
 
-def ours(function: Callable[..., Any], *arguments: Any, tols: Sequence[Any] = TOLERANCES) -> Contender:
+def ours(
+    function: Callable[..., Any], *arguments: Any, tols: Sequence[Any] = TOLERANCES
+) -> Contender:
     """dykstax at its default method. ``function`` takes ``tol`` last; the data are arguments."""
     compiled, arguments = jax.jit(function), jax.device_put(arguments)
 

@@ -32,7 +32,9 @@ def simplex(seed: int = 0, shape: tuple[int, int] = (1024, 1000)) -> Race:
     threshold = ((sums - 1) / np.arange(1, shape[1] + 1)).max(axis=1, keepdims=True)
     error = functools.partial(_largest_error, np.maximum(points - threshold, 0))
     peer = Contender("optax", lambda _: _peer(optax.projections.projection_simplex, points))
-    return Race("simplex", 1e-12, error, [ours(_batched(dx.Simplex()), points, tols=[None]), peer], 8)
+    return Race(
+        "simplex", 1e-12, error, [ours(_batched(dx.Simplex()), points, tols=[None]), peer], 8
+    )
 
 
 def _doubly_stochastic(matrix: np.ndarray) -> np.ndarray:
@@ -47,7 +49,9 @@ def _doubly_stochastic(matrix: np.ndarray) -> np.ndarray:
         return np.sum(x * x) / 2 + y.sum(), 1 - np.r_[x.sum(1), x.sum(0)]
 
     options = {"gtol": 1e-10, "ftol": 0}
-    y = scipy.optimize.minimize(dual, np.zeros(2 * size), jac=True, method="L-BFGS-B", options=options).x
+    y = scipy.optimize.minimize(
+        dual, np.zeros(2 * size), jac=True, method="L-BFGS-B", options=options
+    ).x
     for _ in range(3):
         free = 1.0 * (point(y) > 0)
         hessian = np.block([[np.diag(free.sum(1)), free], [free.T, np.diag(free.sum(0))]])

@@ -29,7 +29,9 @@ def project_a_batch(rng: np.random.Generator) -> list[bool]:
     evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
     (_, solutions), gradient = evaluate(points)
     x, (equality, inequality) = solutions.x, solutions.duals
-    print(f"Projected 64 points onto a polytope in R^20, in at most {solutions.sweeps.max()} sweeps")
+    print(
+        f"Projected 64 points onto a polytope in R^20, in at most {solutions.sweeps.max()} sweeps"
+    )
     checks = [
         report("violation", max(np.abs(x @ A.T - b).max(), (x @ G.T - h).max()), 1e-8),
         report("optimality", np.abs(x - points + equality @ A + inequality @ G).max(), 1e-8),

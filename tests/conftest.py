@@ -1,5 +1,6 @@
 """Settings that all tests share."""
 
+import importlib.metadata
 import os
 
 # Set before JAX starts. Compilation dominates the run time, and these problems are tiny.
@@ -8,6 +9,9 @@ os.environ["XLA_FLAGS"] = " ".join(
     [
         "--xla_force_host_platform_device_count=2",
         "--xla_backend_optimization_level=0",
+        # The older code generator is three times quicker. The newest JAX is tested without it.
+        "--xla_cpu_use_fusion_emitters=false"
+        * importlib.metadata.version("jax").startswith("0.10."),
         os.environ.get("XLA_FLAGS", ""),
     ]
 )

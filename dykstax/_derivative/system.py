@@ -16,9 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, subtract, zeros_like
-from dykstax._base.control import loop, where_needed
+from dykstax._base.batching import by_columns, where_needed
+from dykstax._base.control import loop
 from dykstax._linalg.cg import Operator, conjugate_residual
 from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
+from dykstax._plan.blocks import is_box
 from dykstax._plan.coupling import times
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
@@ -90,8 +92,8 @@ def _eliminator(system: System, index: int | None) -> Callable[[Array, Any], tup
         free = plan.inverse * a
         if index is None or block is None:
             return free, None
-        if block.whitener is not None:
-            dy = block.whitened_step(block.map(free) - b)
+        if block.is_factored:
+            dy = block.factored_step(block.map(free) - b)
             return free - plan.inverse * block.map.adjoint(dy), dy
         dx = system.jacobians[index](free) + b
         return dx, (free - dx) / plan.inverse
@@ -137,15 +139,36 @@ def _by_krylov(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, Arr
         # What is left of the right side may be nothing but the rounding of what went in.
         noise = divide(4 * epsilon(a) * system.norm(rhs), jnp.sqrt(inner(reduced, reduced)))
         aim, accept = jnp.maximum(accuracy.aim, noise), jnp.maximum(accuracy.accept, noise)
-        result, flat = conjugate_residual(
-            operator, reduced, aim, accuracy.max_steps, epsilon(a) ** 0.6
-        )
-        dy = [first + v for first, v in zip(dy, scaled(excess(result.x)), strict=True)]
-        solved = result.residual <= accept
+        if form is not None and all(is_box(plan.blocks[index]) for index in others):
+            root, factors = form.join(roots), list(form.gram)
+            factors[0] = factors[0] * root[None]
+            factors[-1] = root[:, None] * factors[-1]
+            active = form.join(excess([jnp.ones_like(v) for v in reduced])) > 0.5
+            w, residual, flat = by_columns(
+                _on_boxes, (factors, accuracy.max_steps), (active, form.join(reduced), aim)
+            )
+            w = form.split(w)
+        else:
+            w, residual, flat = conjugate_residual(operator, reduced, aim, accuracy.max_steps)
+        dy = [first + v for first, v in zip(dy, scaled(excess(w)), strict=True)]
+        solved = residual <= accept
     dx, last = relax(a - force(dy), own)
     if inside is not None:
         dy.insert(inside, last)
     return (dx, tuple(dy)), solved, flat
+
+
+def _on_boxes(shared: Any, columns: Any) -> tuple[Array, Array, Array]:
+    """The same system when E only picks the active rows, for a batch in columns."""
+    (gram, max_steps), (active, rhs, aim) = shared, columns
+    w, residual, flat = conjugate_residual(
+        lambda w: jnp.where(active, times(w, gram), 0),
+        jnp.broadcast_arrays(rhs, active, aim[None])[0],
+        aim[None],
+        max_steps,
+        lambda u, v: jnp.sum(u * v, axis=0, keepdims=True),
+    )
+    return w, residual[0], flat[0]
 
 
 def _softened(system: System, index: int) -> tuple[Curvature, Operator]:

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from dykstax._base.arithmetic import inner, largest, zeros_like
+from dykstax._base.arithmetic import inner
 from dykstax._derivative.implicit import Answer, without_nan
 from dykstax._entry.setup import Setup
 from dykstax._linalg.maps import Identity
-from dykstax._methods.iterate import Iterate, Run
+from dykstax._methods.iterate import Iterate, Run, no_proof
 from dykstax._solution import Solution
 
 
@@ -35,7 +35,7 @@ def solve_directly(setup: Setup) -> Solution:
         penalty = zero if part.atom._traits.set else part.atom._value(point)
     value = inner(x - centre, problem.weights * (x - centre)) / 2 + penalty
     residual = jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, zero)
-    iterate = Iterate(x, (), (), largest(x), residual, residual, penalty, value, zero)
+    iterate = Iterate(x, (), (), zero, residual, residual, penalty, value, zero)
     sweeps = (setup.valid & bool(duals)).astype(jnp.int32)
-    run = Run(iterate, sweeps, zeros_like(tuple(duals)))
+    run = Run(iterate, sweeps, no_proof(tuple(duals)))
     return setup.solution(Answer(x, tuple(duals), value, value), setup.status(run), run)

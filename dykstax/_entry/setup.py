@@ -106,14 +106,21 @@ class Setup:
         if not anchored:
             run = run._replace(iterate=run.iterate._replace(x=x))
         limit = jnp.where(self.valid, self._option(request.max_sweeps, DEFAULT_SWEEPS), 0)
-        return Goal(self.tol, limit, floor, request.max_sweeps is None, request.progress), run
+        return Goal(
+            self.tol,
+            limit,
+            floor,
+            request.max_sweeps is None,
+            request.progress,
+            warm is not None or not anchored,
+        ), run
 
     def status(self, run: Run, ray: Array | None = None) -> Array:
         error = run.iterate.error
         status = jnp.where(error <= self.tol, Status.CONVERGED, Status.MAX_SWEEPS)
         if ray is not None:
             status = jnp.where(largest(ray) > 0, Status.UNBOUNDED, status)
-        status = jnp.where(run.infeasible, Status.INFEASIBLE, status)
+        status = jnp.where(run.proof.found, Status.INFEASIBLE, status)
         return jnp.where(self.valid & ~jnp.isnan(error), status, Status.INVALID).astype(jnp.int32)
 
     def answer(self, run: Run, anchored: bool) -> Answer:
@@ -134,7 +141,7 @@ class Setup:
             jnp.nan_to_num(run.iterate.residual), self.tol, jnp.maximum(self.tol, 1e-2)
         )
         accuracy = Accuracy(
-            self._option(request.derivative_tol, jnp.maximum(reached / 100, 8 * rounding)),
+            self._option(request.derivative_tol, jnp.maximum(reached / 10, 8 * rounding)),
             self._option(request.derivative_tol, jnp.maximum(reached, rounding**0.5)),
             self._option(request.max_derivative_steps, DEFAULT_DERIVATIVE_STEPS),
         )
@@ -159,6 +166,6 @@ class Setup:
             value,
             dual_value,
             self.ledger.to_terms(duals),
-            self.ledger.to_terms(run.certificate),
+            self.ledger.to_terms(run.proof.normals),
             None if ray is None else self.layout.restore(ray),
         )

@@ -29,7 +29,7 @@ def trace(x0: PyTree, terms: Terms, sweeps: int, **options: Any) -> Solution:
     >>> sets = [dx.Halfspace([0.0, 1.0], 0.0), dx.Halfspace([1.0, 1.0], 0.0)]
     >>> textbook = dx.Dykstra(shqp=False, accelerate=False)
     >>> print(dx.trace([2.0, 1.0], sets, 3, method=textbook).x[:, 0].round(4))
-    [1.    0.75  0.625]
+    [1.  0.5 0.5]
     """
     if is_traced(sweeps) or sweeps is None:
         raise TypeError("`sweeps` sets the length of the history, so it must be a Python integer")
@@ -53,12 +53,12 @@ def _trace(request: Request, length: int) -> Solution:
 
     def sweep(state: Any, clock: Array) -> tuple[Any, Solution]:
         state, reading = stepper.advance(state, jnp.int32(1), clock)
-        iterate, certificate = stepper.result(state)
+        iterate, proof = stepper.result(state)
         if isinstance(method, Dykstra) and method._bounded:
             iterate = state.iterate
         if request.progress:
             progress.report(clock + 1, reading.error)
-        run = Run(iterate, clock + 1, certificate)
+        run = Run(iterate, clock + 1, proof)
         return state, setup.solution(setup.answer(run, True), setup.status(run), run)
 
     history = jax.lax.scan(sweep, varying_alike(stepper.start), counts)[1]

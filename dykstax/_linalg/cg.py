@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import add_scaled, divide, inner, largest, zeros_like
+from dykstax._base.arithmetic import add_scaled, divide, epsilon, inner, largest, zeros_like
 from dykstax._base.control import batch_max, loop
 from dykstax._base.inputs import PyTree
 
@@ -59,35 +59,34 @@ def conjugate_gradient(
 
 
 def conjugate_residual(
-    operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any, flatness: float
-) -> tuple[Solved, Array]:
-    """Minimize the residual of a system that may be singular and inconsistent.
+    operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any, dot: Any = inner
+) -> tuple[PyTree, Array, Array]:
+    """Minimize the residual of a system at unit scale, which may be singular and inconsistent.
 
     Unlike in conjugate gradients the residual never grows, so rounding in a singular system does
-    no harm. The run also ends once ``‖S r‖ ≤ flatness·‖r‖``, which marks a least-squares solution
-    and is reported by the second result.
+    no harm. Returns the solution, the relative residual, and whether that lies in the null space,
+    which marks a least-squares solution. A ``dot`` by columns solves one system in each.
     """
-    rhs, size = normalized(rhs)
-    first = inner(rhs, rhs)
+    first = dot(rhs, rhs)
+    enough, flatness = tolerance**2 * first, 4 * epsilon(first)
 
     def step(state: tuple) -> tuple:
         count, x, r, direction, image, previous, squares, flat = state
         product = operator(r)
-        energy = inner(r, product)
-        flat |= (inner(product, product) <= flatness**2 * squares) | (energy <= 0)
-        active = (squares > tolerance**2 * first) & ~flat
+        energy = dot(r, product)
+        flat |= energy <= flatness * squares
+        active = (squares > enough) & ~flat
         weight = jnp.where(active, divide(energy, previous), 0)
         direction, image = add_scaled(r, weight, direction), add_scaled(product, weight, image)
-        length = jnp.where(active, divide(energy, inner(image, image)), 0)
+        length = jnp.where(active, divide(energy, dot(image, image)), 0)
         x, r = add_scaled(x, length, direction), add_scaled(r, -length, image)
-        return count + 1, x, r, direction, image, energy, inner(r, r), flat
+        return count + 1, x, r, direction, image, energy, dot(r, r), flat
 
     def running(state: tuple) -> Array:
         count, *_, squares, flat = state
-        return batch_max((squares > tolerance**2 * first) & ~flat) & (count < max_steps)
+        return batch_max(jnp.any((squares > enough) & ~flat & (count < max_steps)))
 
-    nothing, zero = zeros_like(rhs), jnp.zeros_like(size)
+    nothing, zero = zeros_like(rhs), jnp.zeros_like(first)
     start = (jnp.int32(0), nothing, rhs, nothing, nothing, zero, first, zero != 0)
-    count, x, *_, squares, flat = loop(running, step, start)
-    x = jax.tree.map(lambda leaf: size * leaf, x)
-    return Solved(x, jnp.sqrt(divide(squares, first)), count), flat
+    _, x, *_, squares, flat = loop(running, step, start)
+    return x, jnp.sqrt(divide(squares, first)), flat

@@ -46,6 +46,15 @@ class LinearMap(Node):
         return 1.0 if self.is_selection or self.out_size <= 1 else None
 
     @property
+    def inverts_gram(self) -> bool:
+        """Whether `gram_solve` exists."""
+        return False
+
+    def gram_solve(self, excess: Array) -> Array:
+        """A solution y of ``K Kᵀ y = excess``, in closed form."""
+        raise NotImplementedError
+
+    @property
     def in_size(self) -> int:
         return math.prod(self.in_shape)
 

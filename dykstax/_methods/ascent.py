@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import largest, select, subtract
+from dykstax._base.arithmetic import select, subtract
 from dykstax._base.control import if_any, repeat
 from dykstax._methods import shqp
 from dykstax._methods.acceleration import Anderson, Momentum
 from dykstax._methods.certificates import infeasibility
 from dykstax._methods.driver import Reading, Stepper
-from dykstax._methods.iterate import Goal, Iterate, Run, assess
+from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
 from dykstax._methods.steps import Swept, in_turn, on_blocks
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
@@ -42,7 +42,7 @@ class State(NamedTuple):
     memory: Any
     caution: Array
     landmark: Duals  # the multipliers at the last search for a certificate
-    certificate: Duals
+    proof: Proof
 
 
 def default_style(plan: Plan) -> Style:
@@ -114,13 +114,13 @@ def ascent(plan: Plan, goal: Goal, run: Run, style: Style) -> Stepper:
         state = state._replace(iterate=iterate, kept=kept, memory=memory, caution=caution)
         if style.certify and plan.may_be_infeasible:
             state = _certified(plan, goal, state, clock)
-        return state, Reading(iterate.error, largest(state.certificate) > 0)
+        return state, Reading(iterate.error, state.proof.found)
 
     first = run.iterate
     kept = shqp.nothing_kept(first.duals, first.x) if style.keep else None
     memory, one = accelerator.at(carried(first.duals)), jnp.ones_like(first.size)
-    start = State(first, kept, memory, one, first.duals, run.certificate)
-    return Stepper(start, advance, lambda state: (_whole(state), state.certificate), style.stride)
+    start = State(first, kept, memory, one, first.duals, run.proof)
+    return Stepper(start, advance, lambda state: (_whole(state), state.proof), style.stride)
 
 
 def _whole(state: State) -> Iterate:
@@ -130,10 +130,10 @@ def _whole(state: State) -> Iterate:
 
 
 def _certified(plan: Plan, goal: Goal, state: State, clock: Array) -> State:
-    def search() -> tuple[Duals, Duals]:
+    def search() -> tuple[Duals, Proof]:
         now = _whole(state)
         return now.duals, infeasibility(plan, goal, now, subtract(now.duals, state.landmark))
 
-    due = ((clock + 1) % SWEEPS_PER_CERTIFICATE == 0) & ~(largest(state.certificate) > 0)
-    landmark, certificate = if_any(due, search, (state.landmark, state.certificate))
-    return state._replace(landmark=landmark, certificate=certificate)
+    due = ((clock + 1) % SWEEPS_PER_CERTIFICATE == 0) & ~state.proof.found
+    landmark, proof = if_any(due, search, (state.landmark, state.proof))
+    return state._replace(landmark=landmark, proof=proof)

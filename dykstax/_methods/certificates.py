@@ -7,8 +7,9 @@ near rounding would make it exact. A narrow wedge or a far corner therefore neve
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, total, zeros_like
-from dykstax._methods.iterate import Goal, Iterate, maximum
+from dykstax._base.arithmetic import divide, epsilon, largest, select, total, zeros_like
+from dykstax._base.tally import tally
+from dykstax._methods.iterate import Goal, Iterate, Proof, maximum, no_proof
 from dykstax._plan.blocks import Block, bounds, is_box
 from dykstax._plan.coupling import as_step
 from dykstax._plan.plan import Plan
@@ -19,17 +20,17 @@ def _nearest_in_domain(block: Block, u: Array) -> Array:
     return block.atom._prox(u, block.squares * epsilon(u) ** 2)
 
 
-def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals) -> Duals:
-    """Normals d with ``Σ Kᵀd = 0`` and ``Σ support(d) < 0``, or zeros if the drift gives none.
+def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals) -> Proof:
+    """Normals d with ``Σ Kᵀd = 0`` and ``Σ support(d) < 0``, if the drift gives them.
 
     ``drift`` is a recent change of the multipliers, which diverge along such a direction.
     """
     if not plan.may_be_infeasible:
-        return zeros_like(drift)
+        return no_proof(drift)
     rounding = epsilon(at.x)
     allowance = rounding**0.77
     limited = [i for i, block in enumerate(plan.blocks) if not block.traits.finite]
-    size = maximum(largest(drift[i] * plan.blocks[i].length) for i in limited)
+    (size,) = tally(at.x, largest=[[drift[i] * plan.blocks[i].length for i in limited]])
     normals, forces, squares, separation = list(zeros_like(drift)), [], [], []
     for i in limited:
         # The drift is only nearly a normal. Projecting a far point along it gives a true one.
@@ -41,12 +42,13 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals) -> Duals:
         normals[i] = normal = jnp.where(jnp.abs(normal) * block.length > allowance / 8, normal, 0)
         forces.append(block.map.adjoint(normal))
         squares.append(block.map.column_squares(as_step(block, normal * normal) + 0 * normal))
-        separation.append(inner(normal, block.map(at.x) - support))
-    balanced = jnp.all(jnp.abs(total(forces)) <= allowance * jnp.sqrt(total(squares)))
-    load = total(jnp.sum(jnp.abs(normals[i]) * plan.blocks[i].length) for i in limited)
+        separation.append(normal * (block.map(at.x) - support))
+    balanced = jnp.abs(total(forces)) <= allowance * jnp.sqrt(total(squares))
+    loads = [jnp.abs(normals[i]) * plan.blocks[i].length for i in limited]
+    unbalanced, load, apart = tally(at.x, sums=[~balanced, loads, separation])
     margin = jnp.maximum(jnp.minimum(goal.tol, rounding**0.5), 4 * allowance)
-    apart = total(separation) > margin * load * at.size
-    return select(balanced & apart, tuple(normals), zeros_like(drift))
+    found = (unbalanced == 0) & (apart > margin * load * at.size)
+    return Proof(found, select(found, tuple(normals), zeros_like(drift)))
 
 
 def unboundedness(plan: Plan, move: Array) -> tuple[Array, Array]:

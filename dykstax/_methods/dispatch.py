@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import select
-from dykstax._base.control import where_needed
+from dykstax._base.batching import where_needed
 from dykstax._methods.ascent import ascent, default_style
 from dykstax._methods.coupled import coupled
 from dykstax._methods.driver import Stepper, drive
@@ -12,6 +12,7 @@ from dykstax._methods.hessian import choose_factoring
 from dykstax._methods.iterate import Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
+from dykstax._methods.quasi_newton import has_smooth_dual, quasi_newton
 from dykstax._methods.schedule import Units, paper_style
 from dykstax._plan.plan import Plan
 
@@ -49,10 +50,12 @@ def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Ru
     # About what a run of Newton steps costs, in sweeps.
     patience = 200 if plan.costly else max(500, size) if factoring.dense else 2000
     first = goal if hard is None else goal._replace(max_sweeps=jnp.where(hard, 0, goal.max_sweeps))
-    if plan.coupling is None:
-        stepper = ascent(plan, first, run, default_style(plan))
-    else:
+    if plan.coupling is not None:
         stepper = coupled(plan, first, run, plan.coupling)
+    elif has_smooth_dual(plan):
+        stepper = quasi_newton(plan, first, run)
+    else:
+        stepper = ascent(plan, first, run, default_style(plan))
     swept = drive(stepper, first, run.sweeps, patience)
     swept = swept if hard is None else select(hard, run, swept)
 

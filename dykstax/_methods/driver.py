@@ -9,8 +9,7 @@ from jax import Array
 from dykstax._base.arithmetic import select
 from dykstax._base.control import batch_max, loop
 from dykstax._methods import progress
-from dykstax._methods.iterate import Goal, Iterate, Run
-from dykstax._plan.problem import Duals
+from dykstax._methods.iterate import Goal, Iterate, Proof, Run
 
 FIRST_REVIEW = 64  # sweeps before the pace is judged; it is judged again each time they double
 
@@ -27,8 +26,9 @@ class Stepper(NamedTuple):
 
     start: Any
     advance: Callable[[Any, Array, Array], tuple[Any, Reading]]  # state, sweeps to do, sweeps done
-    result: Callable[[Any], tuple[Iterate, Duals]]  # with the certificate
+    result: Callable[[Any], tuple[Iterate, Proof]]
     stride: int = 1  # sweeps between two tests
+    opening: int | None = None  # the first stride, if it differs
 
 
 class _Loop(NamedTuple):
@@ -49,9 +49,11 @@ def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = Non
     """
 
     def body(now: _Loop) -> _Loop:
-        shortfall = jnp.where(now.active, stepper.stride - (goal.max_sweeps - now.sweeps), 0)
-        count = stepper.stride - batch_max(jnp.maximum(shortfall, 0))
-        count = jnp.where(now.clock == 0, 1, count)  # a warm start may need no more
+        # One sweep may be all that a feasible x0 or a warm start needs.
+        count = jnp.where(now.clock == 1, stepper.opening or stepper.stride, stepper.stride)
+        count = jnp.where(now.clock == 0, 1, count)
+        shortfall = jnp.where(now.active, count - (goal.max_sweeps - now.sweeps), 0)
+        count -= batch_max(jnp.maximum(shortfall, 0))
         state, reading = stepper.advance(now.state, count, now.clock)
         clock, sweeps = now.clock + count, now.sweeps + jnp.where(now.active, count, 0)
         active = now.active & (reading.error > goal.tol) & (sweeps < goal.max_sweeps)
@@ -71,5 +73,5 @@ def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = Non
     clock, review = jnp.int32(0), jnp.int32(FIRST_REVIEW // 2)
     start = _Loop(clock, review, stepper.start, spent, far, far, spent < goal.max_sweeps)
     end = loop(lambda now: batch_max(now.active), body, start)
-    iterate, certificate = stepper.result(end.state)
-    return Run(iterate, end.sweeps, certificate)
+    iterate, proof = stepper.result(end.state)
+    return Run(iterate, end.sweeps, proof)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, total, zeros_like
+from dykstax._base.arithmetic import divide, epsilon, total, zeros_like
 from dykstax._base.node import Node, static
+from dykstax._base.tally import tally
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
@@ -24,6 +25,7 @@ class Goal(Node):
     floor: Array  # the least size of x that residuals are measured against
     may_give_up: bool = static(default=True)  # whether a stalled run may end before `max_sweeps`
     progress: bool = static(default=False)
+    warm: bool = static(default=True)
 
 
 class Iterate(NamedTuple):
@@ -40,27 +42,34 @@ class Iterate(NamedTuple):
     noise: Array  # how much of `dual_value` may be rounding
 
 
+class Proof(NamedTuple):
+    """That the terms have no common point."""
+
+    found: Array
+    normals: Duals  # zero unless it was found
+
+
 class Run(NamedTuple):
     """Where a method ended."""
 
     iterate: Iterate
     sweeps: Array
-    certificate: Duals  # zero unless the terms are proved to have no common point
-
-    @property
-    def infeasible(self) -> Array:
-        return largest(self.certificate) > 0
+    proof: Proof
 
     def unfinished(self, goal: Goal) -> Array:
-        return (self.iterate.error > goal.tol) & ~self.infeasible & (self.sweeps < goal.max_sweeps)
+        return (self.iterate.error > goal.tol) & ~self.proof.found & (self.sweeps < goal.max_sweeps)
+
+
+def no_proof(duals: Duals) -> Proof:
+    return Proof(jnp.asarray(False), zeros_like(duals))
 
 
 def unstarted(plan: Plan, duals: Duals, sweeps: Any = 0) -> Run:
     x = plan.primal(duals)
     zero = jnp.zeros_like(x, shape=())
     far = zero + jnp.inf
-    iterate = Iterate(x, duals, zeros_like(duals), largest(x), far, far, zero, -far, zero)
-    return Run(iterate, jnp.asarray(sweeps, jnp.int32), zeros_like(duals))
+    iterate = Iterate(x, duals, zeros_like(duals), zero, far, far, zero, -far, zero)
+    return Run(iterate, jnp.asarray(sweeps, jnp.int32), no_proof(duals))
 
 
 def maximum(values: Iterable[Array]) -> Array:
@@ -76,36 +85,48 @@ def assess(
     plan: Plan, goal: Goal, x: Array, duals: Duals, points: Duals, gradient: Array | None = None
 ) -> Iterate:
     """Measure a point. ``gradient`` is ``W (x − centre) + Σ Kᵀy``, if that is not zero."""
-    rounding = ROUNDING * epsilon(x)
+    rounding, offset = ROUNDING * epsilon(x), x - plan.centre
     rows = [(b, y, p, b.map(x) - p) for b, y, p in zip(plan.blocks, duals, points, strict=True)]
-
-    # Where x0 and x both vanish, the functions' pull on x is the only scale of the problem.
-    pulls = [largest(y * (b.squares / b.length)) for b, y, _, _ in rows if not b.traits.set]
-    floors = [goal.floor] + [rounding_share(goal.tol) * pull for pull in pulls]
-    size = maximum([largest(plan.centre), largest(x), *floors])
-    distance = maximum(largest(r / b.length) for b, _, _, r in rows)
-
-    offset = x - plan.centre
-    penalty = total((b.atom._value(p) for b, _, p, _ in rows if not b.traits.set), 0 * size)
-    proximity = inner(offset, offset / plan.inverse) / 2
-    dual_value = proximity + plan.strength * penalty + total(inner(y, r) for _, y, _, r in rows)
+    distances, deficit = [r * (1 / b.length) for b, _, _, r in rows], []
     if gradient is not None:
         squares = total(b.map.column_squares(y * y) for b, y, _, _ in rows)
         excess = jnp.maximum(jnp.abs(gradient) - rounding * jnp.sqrt(squares), 0)
-        distance = jnp.maximum(distance, largest(excess * plan.inverse))
-        dual_value -= inner(gradient, gradient * plan.inverse) / 2
-    residual = jnp.where(distance == 0, 0, distance / size)
-
-    # With huge multipliers a small residual can hide a wrong answer. The duality gap shows it.
-    unit = divide(1, size)
-    load = total(jnp.sum(jnp.abs(y) * b.length) for b, y, _, _ in rows)
-    slack = total(
-        jnp.sum(jnp.abs(y * (unit * r))) if b.traits.separable else jnp.abs(inner(y, unit * r))
-        for b, y, _, r in rows
-        if not b.traits.finite
+        distances.append(excess * plan.inverse)
+        deficit.append(gradient * gradient * plan.inverse / -2)
+    proximity, coupling, load, distance, size, pull = tally(
+        x,
+        sums=[
+            offset * offset / plan.inverse / 2,
+            [y * r for _, y, _, r in rows] + deficit,
+            [jnp.abs(y) * b.length for b, y, _, _ in rows],
+        ],
+        largest=[
+            distances,
+            (plan.centre, x),
+            [y * (b.squares / b.length) for b, y, _, _ in rows if not b.traits.set],
+        ],
     )
-    energy = jnp.sum((jnp.square(unit * plan.centre) + jnp.square(unit * x)) / plan.inverse)
-    energy = jnp.maximum(energy, jnp.min(1 / plan.inverse))
-    error = jnp.maximum(residual, unit * (slack - rounding * load) / (GAP_FACTOR * energy))
+    # Where x0 and x both vanish, the functions' pull on x is the only scale of the problem.
+    size = maximum([size, goal.floor, rounding_share(goal.tol) * pull])
+    error = residual = jnp.where(distance == 0, 0, distance / size)
+
+    # With huge multipliers a small residual can still hide a wrong answer. The gap shows it.
+    unit, limited = divide(1, size), [row for row in rows if not row[0].traits.finite]
+    if limited:
+        energy, *slacks = tally(
+            x,
+            sums=[(jnp.square(unit * plan.centre) + jnp.square(unit * x)) / plan.inverse]
+            + [
+                (jnp.abs if b.traits.separable else jnp.positive)(y * (unit * r))
+                for b, y, _, r in limited
+            ],
+        )
+        energy = jnp.maximum(energy, 1 / jnp.max(plan.inverse))
+        gap = unit * (total(map(jnp.abs, slacks)) - rounding * load) / energy
+        error = jnp.maximum(residual, gap / GAP_FACTOR)
+
+    penalty = total((b.atom._value(p) for b, _, p, _ in rows if not b.traits.set), 0 * size)
+    dual_value = proximity + plan.strength * penalty + coupling
+    error = jnp.where(jnp.isnan(load), jnp.nan, error)  # a vectorized maximum may drop a NaN
     noise = rounding * (proximity + plan.strength * jnp.abs(penalty) + load * size)
     return Iterate(x, duals, points, size, residual, error, penalty, dual_value, noise)

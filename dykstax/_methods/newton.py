@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, subtract, total
+from dykstax._base.arithmetic import divide, epsilon, inner, select, subtract
+from dykstax._base.tally import tally
 from dykstax._methods.certificates import infeasibility
 from dykstax._methods.driver import Reading, Stepper
 from dykstax._methods.envelopes import Envelope, envelope
 from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
-from dykstax._methods.iterate import Goal, Iterate, Run, assess, maximum
+from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
 from dykstax._methods.line_search import line_search
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
@@ -32,7 +33,7 @@ MOST_PRODUCTS = 30_000  # of all conjugate gradient runs
 class State(NamedTuple):
     best: Iterate
     x: Array
-    origins: tuple[Any, ...]
+    origins: list[Any]
     duals: Duals
     stiffness: Array
     ceiling: Array  # on the stiffness of noisy envelopes
@@ -40,7 +41,7 @@ class State(NamedTuple):
     idle_steps: Array
     gradient_energy: Array
     products: Array
-    certificate: Duals
+    proof: Proof
 
 
 class _Subproblem:
@@ -76,7 +77,9 @@ class _Subproblem:
         """The best length along a direction, the shifts, and the envelopes' results there."""
         moves = [form.block.map(direction) for form in self.forms]
         shifts = [form.shift(move) for form, move in zip(self.forms, moves, strict=True)]
-        first, bending = inner(gradient, direction), inner(direction, direction / self.plan.inverse)
+        first, bending = tally(
+            gradient, sums=[gradient * direction, direction * direction / self.plan.inverse]
+        )
 
         def slope(length: Array) -> tuple[Array, Any]:
             found = [
@@ -94,7 +97,6 @@ class _Subproblem:
 
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     rounding, factoring = epsilon(plan.centre), choose_factoring(plan)
-    stiffest = 0.01 / rounding if rounding < 1e-10 else 0.5 / rounding
     most_steps = min(MOST_STEPS, max(50, int(MOST_FLOPS / max(factoring.flops, 1))))
     tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
 
@@ -102,83 +104,65 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         local = _Subproblem(plan, state)
         multipliers, curvatures = local.linearized()
         gradient = local.gradient(state.x, multipliers)
-        solved = hessian_solver(plan, 1 / plan.inverse, curvatures)(
-            -gradient, tolerance, most_products
-        )
+        solve = hessian_solver(plan, 1 / plan.inverse, curvatures)
+        solved = solve(-gradient, tolerance, most_products)
         length, shifts, found = local.search(solved.x, multipliers, gradient)
         x, multipliers = state.x + length * solved.x, tuple(y for y, _ in found)
         images = [block.map(x) for block in plan.blocks]
         points = tuple(f.point(a, *b) for f, a, b in zip(local.forms, images, found, strict=True))
-        gradient = local.gradient(x, multipliers)
+        gradient, drift = local.gradient(x, multipliers), subtract(multipliers, state.duals)
         new = assess(plan, goal, x, multipliers, points, gradient)
+        proof = infeasibility(plan, goal, new, drift)
 
-        small = largest(length * solved.x) <= rounding**0.5 * new.size
-        origins = tuple(
-            select(small, jax.tree.map(lambda a, s=shift: a + length * s, own), form.origin(image))
-            for form, own, shift, image in zip(
-                local.forms, state.origins, shifts, images, strict=True
-            )
+        rows = list(zip(plan.blocks, local.steps, drift, multipliers, strict=True))
+        energy, dual_step, move, pull = tally(
+            x,
+            sums=[
+                gradient * gradient * plan.inverse,
+                [step * d * d for b, step, d, _ in rows if not b.traits.quadratic],
+            ],
+            largest=[length * solved.x, [y * (b.squares / b.length) for b, _, _, y in rows]],
         )
+        small = move <= rounding**0.5 * new.size
+        followed = [
+            jax.tree.map(lambda a, s=s: a + length * s, own)
+            for own, s in zip(state.origins, shifts, strict=True)
+        ]
+        fresh = [form.origin(image) for form, image in zip(local.forms, images, strict=True)]
 
         # Rockafellar's relative criterion: the gradient is small beside the step of the dual.
-        drift = subtract(multipliers, state.duals)
-        rows = zip(plan.blocks, local.steps, drift, strict=True)
-        progress = total(inner(d, step * d) for b, step, d in rows if not b.traits.quadratic)
-        energy = inner(gradient, plan.inverse * gradient)
+        solved_well = energy <= 0.04 * dual_step
         stuck = small & (energy > state.gradient_energy / 2) & (length > 0.5)
-        solved_well = energy <= 0.04 * progress
         settled = solved_well | stuck | (state.inner_steps >= MOST_INNER_STEPS)
         growth = jnp.where(state.inner_steps < 3, 10, jnp.where(state.inner_steps < 10, 4, 2))
-        growth = jnp.where(solved.steps >= most_products, 1, growth)
-        failed = ~(solved.residual < 1) & (largest(gradient) > 0)  # the factorization broke down
-        stiffness = state.stiffness * jnp.where(failed, 0.1, jnp.where(solved_well, growth, 1))
+        growth = jnp.where(solved_well & (solved.steps < most_products), growth, 1)
+        broke_down = ~(solved.residual < 1) & (solved.steps == 0)  # a factor that is not definite
+        stiffness = state.stiffness * jnp.where(broke_down, 0.1, growth)
+        # An envelope's noise must stay well below the error that is left.
+        ceiling = 0.05 / rounding * jnp.maximum(new.error, goal.tol) * (1 + divide(pull, new.size))
 
-        certificate = infeasibility(plan, goal, new, drift)
-        infeasible = largest(certificate) > 0
-        keep_best = (state.best.error < new.error) & ~infeasible
-        best = select(keep_best, state.best, new)
         state = State(
-            best,
-            x,
-            origins,
-            select(settled, multipliers, state.duals),
-            jnp.clip(stiffness, 1, stiffest),
-            jnp.where(settled, _ceiling(plan, goal, new), state.ceiling),
-            jnp.where(settled, 0, state.inner_steps + 1),
-            jnp.where(new.error < 0.9 * state.best.error, 0, state.idle_steps + 1),
-            jnp.where(settled, jnp.inf, energy),
-            state.products + solved.steps,
-            certificate,
+            best=select((state.best.error < new.error) & ~proof.found, state.best, new),
+            x=x,
+            origins=select(small, followed, fresh),
+            duals=select(settled, multipliers, state.duals),
+            stiffness=jnp.clip(stiffness, 1, (0.01 if rounding < 1e-10 else 0.5) / rounding),
+            ceiling=jnp.where(settled, jnp.maximum(ceiling, 3), state.ceiling),
+            inner_steps=jnp.where(settled, 0, state.inner_steps + 1),
+            idle_steps=jnp.where(new.error < 0.9 * state.best.error, 0, state.idle_steps + 1),
+            gradient_energy=jnp.where(settled, jnp.inf, energy),
+            products=state.products + solved.steps,
+            proof=proof,
         )
         spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.products >= MOST_PRODUCTS)
-        return state, Reading(
-            best.error, infeasible | (goal.may_give_up & (spent | (clock >= most_steps)))
-        )
+        given_up = goal.may_give_up & (spent | (clock >= most_steps))
+        return state, Reading(state.best.error, proof.found | given_up)
 
-    first = run.iterate
-    origins = tuple(envelope(plan, b).origin(b.map(first.x)) for b in plan.blocks)
+    first, count = run.iterate, jnp.int32(0)
+    origins = [envelope(plan, block).origin(block.map(first.x)) for block in plan.blocks]
     stiffness = jnp.full_like(first.size, FIRST_STIFFNESS)
-    count, far = jnp.int32(0), jnp.inf * stiffness
+    far = jnp.inf * stiffness
     start = State(
-        first,
-        first.x,
-        origins,
-        first.duals,
-        stiffness,
-        far,
-        count,
-        count,
-        far,
-        count,
-        run.certificate,
+        first, first.x, origins, first.duals, stiffness, far, count, count, far, count, run.proof
     )
-    return Stepper(start, advance, lambda state: (state.best, state.certificate))
-
-
-def _ceiling(plan: Plan, goal: Goal, at: Iterate) -> Array:
-    """The stiffness at which an envelope's noise stays well below the error that is left."""
-    pull = maximum(
-        largest(y * (b.squares / b.length)) for b, y in zip(plan.blocks, at.duals, strict=True)
-    )
-    room = 0.05 * jnp.maximum(at.error, goal.tol) / epsilon(at.x)
-    return jnp.maximum(room * jnp.maximum(1, divide(pull, at.size)), 3)
+    return Stepper(start, advance, lambda state: (state.best, state.proof))

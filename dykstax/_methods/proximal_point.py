@@ -16,7 +16,7 @@ from dykstax._base.control import loop
 from dykstax._linalg.maps import noise
 from dykstax._methods.certificates import unboundedness
 from dykstax._methods.dispatch import run_method
-from dykstax._methods.iterate import GAP_FACTOR, ROUNDING, Goal, Iterate, Run, maximum, unstarted
+from dykstax._methods.iterate import GAP_FACTOR, ROUNDING, Goal, Iterate, Run, unstarted
 from dykstax._methods.options import Method
 from dykstax._methods.schedule import Units
 from dykstax._plan.plan import Plan
@@ -83,7 +83,7 @@ def proximal_point(
         )
         ray, defect = unboundedness(plan, at.x - now.centre)
         confirming = largest(now.ray) > 0
-        found = (defect <= 1) & ~confirming & ~run.infeasible
+        found = (defect <= 1) & ~confirming & ~run.proof.found
 
         # A ray, or a gap that lags behind, needs subproblems solved beyond `tol`.
         exacting = (defect < rounding**-0.5) | (residual <= goal.tol)
@@ -100,8 +100,8 @@ def proximal_point(
 
         gained = (unscaled.error < 0.9 * now.best.error) | (move > 0.1)
         idle_steps = jnp.where(gained, 0, now.idle_steps + 1)
-        latest = ~(now.best.error < unscaled.error) | confirming | run.infeasible
-        running = found | ((unscaled.error > goal.tol) & ~run.infeasible & ~confirming)
+        latest = ~(now.best.error < unscaled.error) | confirming | run.proof.found
+        running = found | ((unscaled.error > goal.tol) & ~run.proof.found & ~confirming)
         running &= (run.sweeps < goal.max_sweeps) & ~(goal.may_give_up & hard & (idle_steps > 40))
         feasible = at.error <= now.tolerance
         kept_ray = jnp.where(confirming, jnp.where(feasible, now.ray, 0), 0)

@@ -25,9 +25,9 @@ Visit = Callable[[Plan, Array, Duals, Any], Swept]
 def block_step(plan: Plan, block: Block, x: Array, y: Any, damping: Any) -> tuple[Array, Array]:
     """The new multiplier and the prox point. ``y`` is None if x does not yet include its force."""
     image = block.map(x)
-    if block.whitener is not None:
+    if block.is_factored:
         point = plan.prox(block, image, block.squares)
-        return y + block.whitened_step(image - point) / damping, point
+        return y + block.factored_step(image - point) / damping, point
     step = block.squares * (block.overlap * damping)
     u = image if y is None else image + step * y
     point = plan.prox(block, u, step)

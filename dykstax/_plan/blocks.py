@@ -30,15 +30,22 @@ class Block(Node):
     exact: bool = static()  # whether one step maximizes the dual over this block
     whitener: Array | None = None  # for equalities, T such that T K W^-½ has orthonormal rows
     basis: Array | None = None  # those rows
+    uniform_inverse: Any = None  # the one entry of W⁻¹, for equalities with a closed form
     members: "Block | None" = None  # for a stack, its blocks along the first axis
 
     @property
     def traits(self) -> Traits:
         return self.atom._traits
 
-    def whitened_step(self, excess: Array) -> Array:
-        """The change of an equality's multiplier that removes this excess of ``K x``."""
-        assert self.whitener is not None
+    @property
+    def is_factored(self) -> bool:
+        """Whether these are equations that one step meets together."""
+        return self.whitener is not None or self.uniform_inverse is not None
+
+    def factored_step(self, excess: Array) -> Array:
+        """The change of their multiplier that removes this excess of ``K x``."""
+        if self.whitener is None:
+            return self.map.gram_solve(excess) / self.uniform_inverse
         whitened = matmul(excess.ravel(), self.whitener.T)
         return matmul(whitened, self.whitener).reshape(excess.shape)
 
@@ -55,7 +62,8 @@ def make_block(part: Part, inverse: Array) -> Block:
         return Block(linear_map, atom, squares if separable else jnp.max(squares), one, one, exact)
 
     # Rows of a stencil are alike, and one step for all saves a pass over memory in every sweep.
-    alike = not (linear_map.stored_entries or inverse.ndim or linear_map.overlap is None)
+    stencil = not linear_map.stored_entries and linear_map.overlap is not None
+    alike = stencil and not inverse.ndim and linear_map.out_size >= linear_map.in_size
 
     def row_squares(weights: Array) -> Array:
         squares = linear_map.row_squares(jnp.broadcast_to(weights, linear_map.in_shape))
@@ -67,6 +75,8 @@ def make_block(part: Part, inverse: Array) -> Block:
     length = jnp.where(plain == 0, epsilon(one) if atom._traits.set else 1, jnp.sqrt(plain))
     overlap = linear_map.overlap or _estimated_overlap(linear_map, squares, inverse)
     block = Block(linear_map, atom, squares, one * overlap, length, linear_map.out_size == 1)
+    if atom._traits.point and linear_map.inverts_gram and not inverse.ndim:
+        return block._replace(uniform_inverse=inverse, exact=True)
     return _whitened(block, inverse) if is_dense_equality(part) else block
 
 

@@ -1,10 +1,9 @@
 """The Gram form: with the equalities eliminated, rows interact through one small matrix."""
 
-import functools
 import itertools
+import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,15 +21,14 @@ class Coupling(Node):
     """All blocks but the equalities, as one vector of rows.
 
     With multipliers y on these rows, and the equalities met, their image is ``image(0) − Q y``.
-    Matrices are stored as tuples of factors that multiply a row vector from the right.
+    Matrices are stored as tuples of factors that are applied in turn.
     """
 
     gram: tuple[Array, ...]  # Q
-    resolvent: tuple[Array, ...]  # (step + Q)⁻¹ Q
+    resolvent: tuple[Array, ...]  # Q (step + Q)⁻¹
     squares: Array  # the diagonal of Q, made constant where an atom takes one step
     step: Array
     transfer: Array | None  # the rows in the orthonormal basis of the equalities
-    reach: Array  # the sum of the magnitudes in each row
     indices: tuple[int, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
@@ -43,13 +41,16 @@ class Coupling(Node):
 
 
 def _split(rows: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    sizes = [functools.reduce(int.__mul__, shape, 1) for shape in shapes]
+    sizes = [math.prod(shape) for shape in shapes]
     ends = itertools.accumulate(sizes)
     return [rows[e - n : e].reshape(shape) for e, n, shape in zip(ends, sizes, shapes, strict=True)]
 
 
 def times(vector: Array, factors: Sequence[Array]) -> Array:
-    return functools.reduce(matmul, factors, vector)
+    # With the vector on the right, the product of a batch comes out with its members in columns.
+    for factor in factors:
+        vector = matmul(factor, vector)
+    return vector
 
 
 def as_step(block: Block, values: Array) -> Array:
@@ -78,7 +79,6 @@ def couple(blocks: Sequence[Block], equality: int | None, inverse: Array) -> Cou
 
     shapes = tuple(maps[index].out_shape for index in indices)
     rows = jnp.concatenate([maps[index].matrix(inverse.dtype) for index in indices])
-    reach = jnp.sum(jnp.abs(rows), axis=1)
     rows = rows * jnp.sqrt(inverse).reshape(1, -1)
     basis, transfer, freedom = None if equality is None else blocks[equality].basis, None, width
     if basis is not None:
@@ -92,7 +92,7 @@ def couple(blocks: Sequence[Block], equality: int | None, inverse: Array) -> Cou
         [jnp.broadcast_to(s, shape).ravel() for s, shape in zip(steps, shapes, strict=True)]
     )
     step = squares / _penalty(height / freedom)
-    return Coupling(*_matrices(rows, step), squares, step, transfer, reach, indices, shapes)
+    return Coupling(*_matrices(rows, step), squares, step, transfer, indices, shapes)
 
 
 def _penalty(crowding: float) -> float:
@@ -105,8 +105,8 @@ def _matrices(rows: Array, step: Array) -> tuple[tuple[Array, ...], tuple[Array,
     if height > 2 * width:  # two thin factors are cheaper than their product
         scaled = rows / step[:, None]
         root = inverse_root(jnp.eye(width, dtype=rows.dtype) + matmul(rows.T, scaled))
-        return (rows, rows.T), (matmul(scaled, root.T), matmul(root, rows.T))
+        return (rows.T, rows), (matmul(root, scaled.T), matmul(rows, root.T))
     gram = matmul(rows, rows.T)
     root = inverse_root(gram + jnp.diag(step))
-    resolvent = jnp.eye(height, dtype=rows.dtype) - matmul(root.T, root) * step[None]
-    return (gram,), (jax.lax.optimization_barrier(resolvent),)
+    resolvent = jnp.eye(height, dtype=rows.dtype) - step[:, None] * matmul(root.T, root)
+    return (gram,), (resolvent,)

@@ -5,16 +5,20 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
+from dykstax._base.arithmetic import divide
 from dykstax._base.inputs import Numbers, as_array, rounding_of
 from dykstax._base.layout import Layout
 from dykstax._base.node import static
-from dykstax._terms.term import Term, Traits, Violation
+from dykstax._linalg.margins import Margins
+from dykstax._terms.boxes import Point
+from dykstax._terms.term import Part, Term, Traits, Violation
 
 
 class Marginals(Term):
     """The matrices with row sums ``rows`` and column sums ``columns``, whose totals must agree.
 
-    With `NonNegative` it is the transport polytope, and for sums of one the Birkhoff polytope.
+    With `NonNegative` it is the transport polytope, and for sums of one the Birkhoff polytope. Its
+    multiplier is one vector: those of the rows, then those of the columns.
 
     >>> print(dx.Marginals(1.0, 1.0).prox([[0.9, 0.2], [0.3, 0.6]]).round(4))
     [[0.75 0.25]
@@ -58,12 +62,20 @@ class Marginals(Term):
         return self._replace(**fitted)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        height, width = v.shape
-        by_row = (jnp.sum(v, axis=1) - self.rows) / width
-        by_column = (jnp.sum(v, axis=0) - self.columns) / height
-        # Both corrections remove the excess of the whole, so each gives back half of it.
-        shared = (jnp.mean(by_row) + jnp.mean(by_column)) / 2
-        return v - by_row[:, None] - (by_column - shared)[None]
+        margins, sums = self._equations(v.shape)
+        return v - margins.adjoint(margins.gram_solve(margins(v) - sums))
+
+    def _parts(self, layout: Layout) -> tuple[Part, ...]:
+        margins, sums = self._equations(layout.shape)
+        return (Part(margins, Point(sums)),)
+
+    def _equations(self, shape: tuple[int, ...]) -> tuple[Margins, Array]:
+        # Totals may differ by rounding. They meet halfway, so that the equations are consistent.
+        gap = (jnp.sum(self.rows) - jnp.sum(self.columns)) / 2
+        sums = jnp.concatenate(
+            [self.rows - divide(gap, shape[0]), self.columns + divide(gap, shape[1])]
+        )
+        return Margins(shape, (sum(shape),)), sums
 
 
 class _Banded(Term):

@@ -1,0 +1,139 @@
+"""Rules for ``vmap`` that lay a batch out better than the default does."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from dykstax._base.closure import Closure
+from dykstax._base.control import State, loop, typed_like, varying_alike
+from dykstax._base.inputs import PyTree
+
+FEWEST_COLUMNS = 16
+
+
+def by_columns(function: Callable[[Any, Any], Any], shared: PyTree, vectors: PyTree) -> PyTree:
+    """``function(shared, vectors)``, for a function that also takes matrices of column vectors.
+
+    Under ``vmap`` it gets the whole batch at once, with a single column for a vector that all
+    members share. Products with a shared matrix then fill the vector registers whatever its size.
+    Every result must have a last axis for the columns.
+    """
+
+    def on_columns(shared: PyTree, vectors: PyTree) -> PyTree:
+        columns = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], vectors)
+        return jax.tree.map(lambda leaf: leaf[..., 0], function(shared, columns))
+
+    def rule(size: int, batched: Any, shared: PyTree, vectors: PyTree) -> Any:
+        if any(jax.tree.leaves(batched[0])) or size < FEWEST_COLUMNS:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            result = jax.vmap(on_columns, axes)(shared, vectors)
+        else:
+            columns = jax.tree.map(
+                lambda flag, leaf: leaf.T if flag else jnp.asarray(leaf)[..., None],
+                batched[1],
+                vectors,
+            )
+            result = jax.tree.map(
+                lambda leaf: jnp.broadcast_to(leaf.T, (size, *leaf.shape[:-1])),
+                function(shared, columns),
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    custom = custom_vmap(on_columns)
+    custom.def_vmap(rule)
+    return custom(shared, vectors)
+
+
+def _widened(is_batched: bool, leaf: Array, size: int) -> Array:
+    return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+
+def where_needed(
+    needed: Array, compute: Callable[[], State], otherwise: State, footprint: int
+) -> State:
+    """``compute()`` where it is needed. A batch runs it for those members only, a few at a time.
+
+    One hard member then costs the time and the memory of a few, not of the whole batch.
+    ``footprint`` is about how many numbers one member's computation holds.
+    """
+    otherwise = varying_alike(otherwise, needed)
+    closure, _ = Closure.of(lambda: typed_like(compute(), otherwise))
+
+    @custom_vmap
+    def branch(needed: Array, closure: Closure, otherwise: State) -> State:
+        return jax.lax.cond(needed, closure, lambda: otherwise)
+
+    @branch.def_vmap
+    def in_lanes(size: int, batched: Any, needed: Array, closure: Closure, otherwise: State) -> Any:
+        needed, result = jax.tree.map(
+            lambda flag, leaf: _widened(flag, leaf, size),
+            (batched[0], batched[2]),
+            (needed, otherwise),
+        )
+        if size:
+            result = _serve(needed, closure, batched[1], result, _lanes(size, footprint))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return branch(needed, closure, otherwise)
+
+
+def _lanes(size: int, footprint: int) -> int:
+    """How many members run side by side. A CPU gains from that only on tiny problems."""
+    efficient = 2**13 if jax.default_backend() == "cpu" else 2**24
+    wanted = max(efficient // footprint, size // 256)
+    return max(1, min(wanted, size // 4, 2**25 // footprint))
+
+
+def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lanes: int) -> State:
+    """In each round, every lane computes the first of its members that still waits.
+
+    Members are picked by masks and sums, not by indexing, so that a sharded batch is never
+    gathered on one device.
+    """
+    size = needed.shape[0]
+    depth = -(-size // lanes)
+
+    def folded(leaf: Array) -> Array:
+        padding = [(0, lanes * depth - size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding).reshape(lanes, depth, *leaf.shape[1:])
+
+    def unfolded(leaf: Array) -> Array:
+        return leaf.reshape(lanes * depth, *leaf.shape[2:])[:size]
+
+    def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
+        waiting, result = folded(state[0]), state[1]
+        places = jnp.arange(depth)[None]
+        turn = places == jnp.min(jnp.where(waiting, places, depth), axis=1, keepdims=True) % depth
+
+        def picked(is_batched: bool, leaf: Array) -> Array:
+            if not is_batched:
+                return leaf
+            own = jnp.where(_aligned(turn, leaf.ndim + 1), folded(leaf), jnp.zeros((), leaf.dtype))
+            own = jnp.any(own, axis=1) if leaf.dtype == bool else jnp.sum(own, 1, leaf.dtype)
+            return own[0] if lanes == 1 else own
+
+        members = jax.tree.map(picked, batched, closure)
+        if lanes == 1 or not any(jax.tree.leaves(batched)):
+            computed = jax.tree.map(lambda leaf: leaf[None], members())
+        else:
+            axes = tuple(0 if is_batched else None for is_batched in batched.constants)
+            computed = jax.vmap(lambda c: closure._replace(constants=c)(), (axes,))(
+                members.constants
+            )
+        served = unfolded(turn & waiting)
+
+        def written(new: Array, old: Array) -> Array:
+            spread = unfolded(jnp.broadcast_to(new[:, None], (lanes, depth, *new.shape[1:])))
+            return jnp.where(_aligned(served, old.ndim), spread, old)
+
+        return state[0] & ~served, jax.tree.map(written, computed, result)
+
+    return loop(lambda state: jnp.any(state[0]), one_round, (needed, result))[1]
+
+
+def _aligned(mask: Array, rank: int) -> Array:
+    return mask.reshape(mask.shape + (1,) * (rank - mask.ndim))

@@ -1,0 +1,104 @@
+"""Limited-memory BFGS for one prox cut by equations, such as a box and a hyperplane.
+
+With the prox taken inside, the dual is a smooth concave function of the equations' multiplier y
+alone, and its gradient is their residual. A sweep is one evaluation of that gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, inner, largest, select
+from dykstax._base.control import repeat
+from dykstax._methods.driver import Reading, Stepper
+from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
+from dykstax._plan.plan import Plan
+
+OVERSHOOT = 0.9  # how steeply the dual may fall at the end of a step, as a share of its first rise
+
+
+class Pair(NamedTuple):
+    step: Array
+    change: Array  # of the gradient, negated
+    weight: Array  # 1 / ⟨step, change⟩, or zero for a pair that is not used
+
+
+class State(NamedTuple):
+    tried: Array  # the last y that was evaluated
+    x: Array  # there
+    excess: Array  # likewise
+    base: Array  # the last y that was accepted
+    gradient: Array  # there
+    step: Array  # the next one to try
+    pairs: tuple[Pair, ...]  # newest first
+    scale: Array
+
+
+def has_smooth_dual(plan: Plan) -> bool:
+    if plan.lead is None or len(plan.blocks) != 2:
+        return False
+    other = plan.blocks[1 - plan.lead]
+    return other.traits.affine and other.traits.separable
+
+
+def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
+    assert plan.lead is not None
+    lead, other = plan.blocks[plan.lead], plan.blocks[1 - plan.lead]
+    longest = epsilon(plan.centre) ** -0.5  # on a flat stretch a step would have no end
+    size = jnp.maximum(largest(plan.centre), goal.floor)
+
+    def moved(y: Array) -> Array:
+        return plan.centre - plan.inverse * other.map.adjoint(y)
+
+    def plain_step(gradient: Array) -> Array:
+        if other.is_factored:
+            return other.factored_step(gradient)
+        return gradient / (other.squares * other.overlap)
+
+    def direction(gradient: Array, pairs: tuple[Pair, ...], scale: Array) -> Array:
+        shares = []
+        for pair in pairs:
+            shares.append(pair.weight * inner(pair.step, gradient))
+            gradient = gradient - shares[-1] * pair.change
+        step = scale * plain_step(gradient)
+        for pair, share in zip(reversed(pairs), reversed(shares), strict=True):
+            step += (share - pair.weight * inner(pair.change, step)) * pair.step
+        return step
+
+    def sweep(now: State) -> State:
+        y = now.base + now.step
+        x = plan.prox(lead, moved(y), lead.squares)
+        image = other.map(x)
+        gradient = image - plan.prox(other, image, other.squares)
+        rise, end = inner(now.gradient, now.step), inner(gradient, now.step)
+        change = now.gradient - gradient
+        curved = (rise - end) * longest > rise
+        newest = Pair(now.step, change, jnp.where(curved, divide(1, rise - end), 0))
+        secant = divide(rise - end, inner(change, plain_step(change)))
+        scale = jnp.where(curved, secant, jnp.where(rise > 0, 4 * now.scale, 1))
+        pairs, scale = (newest, *now.pairs[:-1]), jnp.minimum(scale, longest)
+        accepted = (y, gradient, direction(gradient, pairs, scale), pairs, scale)
+        shorter = jnp.maximum(0.1, divide(rise, rise - end)) * now.step
+        refused = (now.base, now.gradient, shorter, now.pairs, now.scale)
+        return State(y, x, gradient, *select(end < -OVERSHOOT * jnp.abs(rise), refused, accepted))
+
+    def advance(now: State, count: Array, _: Array) -> tuple[State, Reading]:
+        now = repeat(count, sweep, now)
+        distance = largest(now.excess / other.length)
+        reach = jnp.maximum(size, largest(now.x))
+        return now, Reading(jnp.where(distance == 0, 0, 1.01 * distance / reach))
+
+    def result(now: State) -> tuple[Iterate, Proof]:
+        duals = ((moved(now.tried) - now.x) / plan.inverse, now.tried)
+        points = (now.x, plan.prox(other, other.map(now.x), other.squares))
+        order = -1 if plan.lead else 1
+        return assess(plan, goal, now.x, duals[::order], points[::order]), run.proof
+
+    # A warm multiplier must vanish on the entries that these equations leave free.
+    y = run.iterate.duals[1 - plan.lead]
+    one, zero = jnp.ones_like(size), jnp.zeros_like(y)
+    y = jnp.where(plan.prox(other, zero, one) == plan.prox(other, zero + jnp.inf, one), y, 0)
+    pairs = (Pair(zero, zero, 0 * one),) * (3 if plan.costly else 1)
+    start = State(y, run.iterate.x, zero, y, zero, zero, pairs, one)
+    return Stepper(start, advance, result, 1 if plan.costly else 4)
