@@ -47,8 +47,6 @@ def typed_like(tree: State, model: State) -> State:
 def loop(running: Callable[[State], Any], step: Callable[[State], State], start: State) -> State:
     """``lax.while_loop``, with the types of the state held to those of its start."""
     start = varying_alike(start)
-    if not jax.sharding.get_abstract_mesh().empty:  # a constant must take on the mesh too
-        start = jax.tree.map(lambda leaf: jnp.where(True, leaf, jnp.zeros_like(leaf)), start)
     return jax.lax.while_loop(running, lambda state: typed_like(step(state), start), start)
 
 

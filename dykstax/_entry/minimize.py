@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from dykstax._base.inputs import PyTree
+from dykstax._base.meshes import partitioned
 from dykstax._entry.direct import solve_directly
 from dykstax._entry.request import Request, make_request
 from dykstax._entry.setup import Setup
@@ -32,6 +33,7 @@ def minimize(terms: Terms, x_init: PyTree, **options: Any) -> Solution:
 
 
 @jax.jit
+@partitioned(lambda request: request.x0)
 def _minimize(request: Request) -> Solution:
     setup = Setup.of(request)
     if not setup.problem.parts:

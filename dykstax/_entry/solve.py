@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from dykstax._base.inputs import PyTree, is_traced
+from dykstax._base.meshes import partitioned
 from dykstax._entry.direct import is_direct, solve_directly
 from dykstax._entry.request import Request, as_terms, make_request
 from dykstax._entry.setup import Setup
@@ -65,6 +66,7 @@ def solve(
 
 
 @jax.jit
+@partitioned(lambda request: request.x0)
 def _solve(request: Request) -> Solution:
     setup = Setup.of(request)
     if is_direct(setup):

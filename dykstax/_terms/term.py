@@ -13,6 +13,7 @@ from jax import Array
 from dykstax._base.arithmetic import epsilon, largest
 from dykstax._base.inputs import PyTree, as_tree, cast, is_floating, is_traced
 from dykstax._base.layout import Layout
+from dykstax._base.meshes import partitioned
 from dykstax._base.node import Node, static
 from dykstax._linalg.maps import Identity, LinearMap
 
@@ -185,6 +186,7 @@ def _nested(term: Term) -> Iterator[Term]:
 
 
 @jax.jit
+@partitioned(lambda term, v, step: v)
 def _checked_prox(term: Term, v: PyTree, step: PyTree) -> tuple[PyTree, Array]:
     layout = Layout.of(v)
     bound = bind(term, layout)
@@ -199,6 +201,7 @@ def _checked_prox(term: Term, v: PyTree, step: PyTree) -> tuple[PyTree, Array]:
 
 
 @jax.jit
+@partitioned(lambda term, x: x)
 def _checked_value(term: Term, x: PyTree) -> tuple[Array, Array]:
     layout = Layout.of(x)
     bound = bind(term, layout)

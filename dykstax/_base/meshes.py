@@ -1,0 +1,68 @@
+"""One boundary for meshes with explicit axes: inside it, the compiler places every array.
+
+With explicit axes each reshape, contraction and loop would have to name the sharding of its result,
+and under ``vmap`` a loop's constants would need a mesh that the caller may never have set.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abstract_mesh
+
+from dykstax._base.inputs import PyTree
+
+Entry = TypeVar("Entry", bound=Callable[..., Any])
+
+
+def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
+    """Run a traced function with all explicit axes automatic. With no mesh it adds nothing.
+
+    ``point`` picks x from the arguments. Results that are shaped like x are sharded like it.
+    """
+
+    def decorate(function: Entry) -> Entry:
+        @functools.wraps(function)
+        def on_mesh(*arguments: Any) -> PyTree:
+            mesh = _mesh_of(arguments)
+            if not mesh.explicit_axes:
+                return function(*arguments)
+            automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+            with use_abstract_mesh(automatic):
+                results = function(*reshard(arguments, PartitionSpec()))
+            with use_abstract_mesh(mesh):
+                return _sharded_like(point(*arguments), results)
+
+        return cast(Entry, on_mesh)
+
+    return decorate
+
+
+def _mesh_of(tree: PyTree) -> AbstractMesh:
+    """The mesh that is set, or else the one that the arrays lie on."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def _sharded_like(x: PyTree, results: PyTree) -> PyTree:
+    kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, x))
+
+    def is_like_x(tree: PyTree) -> bool:
+        return jax.tree.structure(tree) == structure
+
+    def placed(leaf: Any, models: list[Any]) -> Any:
+        for model in models:
+            stacked = leaf.ndim - model.ndim  # multipliers may have further axes in front
+            if model.ndim and stacked >= 0 and leaf.shape[stacked:] == model.shape:
+                return reshard(leaf, PartitionSpec(*[None] * stacked, *model.sharding.spec))
+        return reshard(leaf, PartitionSpec())
+
+    def place(tree: PyTree) -> PyTree:
+        if not is_like_x(tree):
+            return placed(tree, kinds)
+        pairs = zip(jax.tree.leaves(tree), kinds, strict=True)
+        return structure.unflatten(placed(leaf, [kind]) for leaf, kind in pairs)
+
+    return jax.tree.map(place, results, is_leaf=is_like_x)
