@@ -1,5 +1,6 @@
 """Rules for ``vmap`` that lay a batch out better than the default does."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from dykstax._base.closure import Closure
 from dykstax._base.control import State, loop, typed_like, varying_alike
 from dykstax._base.inputs import PyTree
+from dykstax._base.meshes import mesh_of
 
 FEWEST_COLUMNS = 16
 
@@ -94,15 +96,22 @@ def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lan
     Members are picked by masks and sums, not by indexing, so that a sharded batch is never
     gathered on one device.
     """
-    size = needed.shape[0]
+    size, mesh = needed.shape[0], mesh_of(needed)
+    # On a mesh every device gets lanes of its own, so that no member has to travel.
+    shards = math.gcd(size, math.prod(mesh.shape[axis] for axis in mesh.auto_axes))
+    lanes = -(-lanes // shards) * shards
     depth = -(-size // lanes)
+    front = (shards,) if shards > 1 else ()
+    held, room = size // shards, lanes * depth // shards
 
     def folded(leaf: Array) -> Array:
-        padding = [(0, lanes * depth - size)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding).reshape(lanes, depth, *leaf.shape[1:])
+        padding = [(0, 0)] * len(front) + [(0, room - held)] + [(0, 0)] * (leaf.ndim - 1)
+        padded = jnp.pad(leaf.reshape(*front, held, *leaf.shape[1:]), padding)
+        return padded.reshape(lanes, depth, *leaf.shape[1:])
 
     def unfolded(leaf: Array) -> Array:
-        return leaf.reshape(lanes * depth, *leaf.shape[2:])[:size]
+        padded = leaf.reshape(*front, room, *leaf.shape[2:])
+        return jax.lax.slice_in_dim(padded, 0, held, axis=len(front)).reshape(size, *leaf.shape[2:])
 
     def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
         waiting, result = folded(state[0]), state[1]

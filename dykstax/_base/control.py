@@ -1,6 +1,5 @@
 """Loops and branches that behave well under ``vmap`` and ``shard_map``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -35,8 +34,23 @@ def varying_alike(tree: State, *others: PyTree) -> State:
     """Inside ``shard_map``, type every leaf as varying over all axes that any leaf varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    flags = [jnp.zeros_like(a, bool, shape=()) for a in jax.tree.leaves((tree, others))]
-    return select(functools.reduce(jnp.logical_or, flags, False), tree, tree)
+    axes = frozenset().union(*map(_varying, jax.tree.leaves((tree, others))))
+
+    def widened(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - _varying(leaf), key=str))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(widened, tree)
+
+
+def _varying(leaf: Array) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def linearize(function: Callable[[Array], Array], at: Array) -> tuple[Array, Callable[..., Array]]:
+    """``jax.linearize``, whose Jacobian also takes a constant vector inside ``shard_map``."""
+    value, jacobian = jax.linearize(function, at)
+    return value, lambda v: jacobian(varying_alike(v, at))
 
 
 def typed_like(tree: State, model: State) -> State:

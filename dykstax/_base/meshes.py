@@ -9,9 +9,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec, reshard, use_abstract_mesh
 
-from dykstax._base.inputs import PyTree
+from dykstax._base.control import varying_alike
+from dykstax._base.inputs import PyTree, is_floating
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 
@@ -25,10 +28,15 @@ def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
     def decorate(function: Entry) -> Entry:
         @functools.wraps(function)
         def on_mesh(*arguments: Any) -> PyTree:
-            mesh = _mesh_of(arguments)
+            # Inside `shard_map`, a shared parameter's gradient is then summed here, and not within
+            # a loop that each device leaves in its own time.
+            arguments = varying_alike(arguments)
+            mesh = mesh_of(arguments)
             if not mesh.explicit_axes:
                 return function(*arguments)
             automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+            with use_abstract_mesh(mesh):
+                arguments = jax.tree.map(_on_the_mesh, arguments)
             with use_abstract_mesh(automatic):
                 results = function(*reshard(arguments, PartitionSpec()))
             with use_abstract_mesh(mesh):
@@ -39,11 +47,17 @@ def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
     return decorate
 
 
-def _mesh_of(tree: PyTree) -> AbstractMesh:
+def mesh_of(tree: PyTree) -> AbstractMesh:
     """The mesh that is set, or else the one that the arrays lie on."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def _on_the_mesh(leaf: Array) -> Array:
+    """``reshard`` would do, but its transpose cannot take a sharded batch back to no mesh."""
+    placed = not jax.typeof(leaf).sharding.mesh.empty
+    return leaf if placed or not is_floating(leaf) else jnp.where(True, leaf, leaf)
 
 
 def _sharded_like(x: PyTree, results: PyTree) -> PyTree:
