@@ -74,10 +74,10 @@ def ascent(plan: Plan, goal: Goal, run: Run, style: Style) -> Stepper:
         return style.sweep(plan, Swept(x, duals, state.iterate.points), state.caution, clock)
 
     def refine(at: Swept, kept: Any) -> tuple[Swept, Any]:
-        if use_shqp:
-            at, kept = (
-                shqp.supporting_step(plan, at, kept) if kept else (shqp.rescale(plan, at), None)
-            )
+        if kept is not None:
+            at, kept = shqp.supporting_step(plan, at, kept, style.shqp)
+        elif use_shqp:
+            at = shqp.rescale(plan, at)
         if style.dual_bound is not None:
             at, kept = shqp.aggregate(plan, at, kept, style.dual_bound)
         return at, kept

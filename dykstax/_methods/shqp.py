@@ -75,10 +75,9 @@ def _normals(block: Any, y: Array, count: int) -> Array:
 
 
 def _project(
-    plan: Plan, at: Swept, lowest: float, kept: Kept | None
+    plan: Plan, at: Swept, counts: Sequence[int], lowest: float, kept: Kept | None
 ) -> tuple[Array, list[Array], Array]:
     """Move x onto the halfspaces. Return it, the added multipliers, and the last factor."""
-    counts = halfspace_counts(plan)
     rows = [row for row in zip(plan.blocks, at.duals, at.points, counts, strict=True) if row[3]]
     normals = [_normals(block, y, count) for block, y, _, count in rows]
     excess = [_pooled(y * (block.map(at.x) - p), count) for block, y, p, count in rows]
@@ -91,12 +90,14 @@ def _project(
     moves = stacked * plan.inverse[None] if plan.inverse.ndim else stacked * plan.inverse
     axes = tuple(range(1, stacked.ndim))
     gram = jnp.tensordot(stacked, moves, (axes, axes), precision="highest")
+    reach, size = jnp.max(jnp.abs(moves), axis=axes), largest((at.x, plan.centre))
+    # A prox may move a point of its set by rounding. Scaled up, that would cut into the set.
+    sound = reach > epsilon(at.x) ** 0.75 * size
+    gram = jnp.where(sound[:, None] & sound[None], gram, 0)
     factors = bounded_ascent(gram, jnp.concatenate(excess), jnp.concatenate(lower))
 
     # If the halfspaces do not meet the step has no end, and x would drown in its rounding.
-    growth = largest(factors * jnp.max(jnp.abs(moves), axis=axes))
-    limit = jnp.maximum(largest(at.x), largest(plan.centre)) * epsilon(at.x) ** -0.5
-    factors *= jnp.minimum(1, divide(limit, growth, 1))
+    factors *= jnp.minimum(1, divide(size * epsilon(at.x) ** -0.5, largest(factors * reach), 1))
     x = at.x - matmul(factors, moves.reshape(factors.size, -1)).reshape(at.x.shape)
     pieces = jax.lax.split(factors[: sum(counts)], counts)
     pairs = zip(at.duals, pieces, strict=True)
@@ -105,19 +106,25 @@ def _project(
 
 def rescale(plan: Plan, at: Swept) -> Swept:
     """Maximize the dual over non-negative multiples of the sets' multipliers."""
-    x, added, _ = _project(plan, at, -1.0, None)
+    x, added, _ = _project(plan, at, halfspace_counts(plan), -1.0, None)
     return Swept(x, _added(at.duals, added), at.points)
 
 
-def supporting_step(plan: Plan, at: Swept, kept: Kept) -> tuple[Swept, Kept]:
-    """Lines 7–11: project ``x + z_{r+1}`` onto the halfspaces and H, and make them the next H."""
-    x, added, factor = _project(plan, at, 0.0, kept)
+def supporting_step(plan: Plan, at: Swept, kept: Kept, fresh: bool = True) -> tuple[Swept, Kept]:
+    """Lines 7–11: project ``x + z_{r+1}`` onto the halfspaces and H, and make them the next H.
+
+    Without the ``fresh`` halfspaces it is the step on H alone, which Assumption 2.9(b) requires.
+    """
+    counts = [count * fresh for count in halfspace_counts(plan)]
+    x, added, factor = _project(plan, at, counts, 0.0, kept)
     scaled = jax.tree.map(lambda leaf: (1 + factor) * leaf, kept)
     return at._replace(x=x), _absorbed(scaled, added, at.points)
 
 
 def aggregate(plan: Plan, at: Swept, kept: Kept, bound: Any) -> tuple[Swept, Kept]:
     """Line 18, by Proposition 2.8: move what exceeds the bound from each set to z_{r+1}."""
+    bound = jax.lax.stop_gradient(jnp.asarray(bound, at.x.dtype))
+    bound = jnp.where(bound >= 0, bound, jnp.nan)  # only a traced one can be negative
 
     def surplus(block: Block, y: Array) -> Array:
         if not block.traits.set:
