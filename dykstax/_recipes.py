@@ -11,6 +11,7 @@ from dykstax._base.arithmetic import divide, epsilon, largest, matmul
 from dykstax._base.control import loop
 from dykstax._base.inputs import Numbers, as_array, as_scalar, is_traced
 from dykstax._base.layout import Layout
+from dykstax._base.meshes import partitioned
 from dykstax._entry.setup import default_tol
 from dykstax._entry.solve import project
 from dykstax._linalg.spectral import symmetric_part
@@ -57,7 +58,7 @@ def nearest_correlation(
         # With a multiplier of n numbers, and not n², acceleration costs next to nothing.
         entries = On(FixedEntries(True, 1.0), np.diag_indices(size))
     nearest = project(posed.centre, [PSDCone._of(floor=posed.floor), entries], **options)
-    return _made_exact(nearest, posed, mask is not None) if size else nearest
+    return _made_exact(nearest, posed, has_fixed=mask is not None) if size else nearest
 
 
 def _label(argument: str) -> str:
@@ -86,6 +87,7 @@ class _Posed(NamedTuple):
 
 
 @jax.jit
+@partitioned(lambda A, fixed, floor: A)
 def _pose(A: Array, fixed: Array | None, floor: Array) -> _Posed:
     diagonal, dtype = jnp.eye(len(A), dtype=bool), Layout.of(A).dtype
     fixed = diagonal if fixed is None else fixed
@@ -102,6 +104,7 @@ def _pose(A: Array, fixed: Array | None, floor: Array) -> _Posed:
 
 
 @jax.jit(static_argnums=2)
+@partitioned(lambda nearest, posed: nearest)
 def _made_exact(nearest: Array, posed: _Posed, has_fixed: bool) -> Array:
     """Remove what the tolerance left of each violation. The derivative stays that of the solve."""
     failed = jnp.isnan(nearest)

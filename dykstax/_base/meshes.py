@@ -23,22 +23,23 @@ def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
     """Run a traced function with all explicit axes automatic. With no mesh it adds nothing.
 
     ``point`` picks x from the arguments. Results that are shaped like x are sharded like it.
+    Static arguments must be passed by keyword.
     """
 
     def decorate(function: Entry) -> Entry:
         @functools.wraps(function)
-        def on_mesh(*arguments: Any) -> PyTree:
+        def on_mesh(*arguments: Any, **static: Any) -> PyTree:
             # Inside `shard_map`, a shared parameter's gradient is then summed here, and not within
             # a loop that each device leaves in its own time.
             arguments = varying_alike(arguments)
             mesh = mesh_of(arguments)
             if not mesh.explicit_axes:
-                return function(*arguments)
+                return function(*arguments, **static)
             automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
             with use_abstract_mesh(mesh):
                 arguments = jax.tree.map(_on_the_mesh, arguments)
             with use_abstract_mesh(automatic):
-                results = function(*reshard(arguments, PartitionSpec()))
+                results = function(*reshard(arguments, PartitionSpec()), **static)
             with use_abstract_mesh(mesh):
                 return _sharded_like(point(*arguments), results)
 

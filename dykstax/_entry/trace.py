@@ -9,6 +9,7 @@ from jax import Array
 
 from dykstax._base.control import varying_alike
 from dykstax._base.inputs import PyTree, is_traced
+from dykstax._base.meshes import partitioned
 from dykstax._entry.direct import solve_directly
 from dykstax._entry.request import Request, checked_count, make_request
 from dykstax._entry.setup import Setup
@@ -38,10 +39,12 @@ def trace(x0: PyTree, terms: Terms, sweeps: int, **options: Any) -> Solution:
     if options.get("method") is None:
         options["method"] = Dykstra()
     request = make_request(x0, terms, **options)
-    return request.ungrouped(_trace(request, int(checked_count(sweeps, "sweeps"))), axis=1)
+    length = int(checked_count(sweeps, "sweeps"))
+    return request.ungrouped(_trace(request, length=length), axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@partitioned(lambda request: request.x0)
 def _trace(request: Request, length: int) -> Solution:
     setup, method = Setup.of(request), request.method
     counts = jnp.arange(length, dtype=jnp.int32)
