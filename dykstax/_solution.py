@@ -96,7 +96,7 @@ class Solution(Node):
 
     def __repr__(self) -> str:
         known = (self.status, self.sweeps, self.residual, self.value)
-        if not all(_is_readable(field) for field in known):
+        if not all(is_readable(field) for field in known):
             return super().__repr__()
         status, sweeps, residual, value = (np.asarray(field) for field in known)
         counts = {s: int(np.sum(status == s)) for s in Status if np.any(status == s)}
@@ -116,11 +116,11 @@ class Solution(Node):
             own = [any(map(np.any, jax.tree.leaves(d))) for d in self.certificate]
             lines.append(f"  terms in conflict: {np.flatnonzero(own).tolist()}")
         with np.printoptions(threshold=20, precision=6):
-            shown = jax.tree.map(lambda a: np.asarray(a) if _is_readable(a) else a, self.x)
+            shown = jax.tree.map(lambda a: np.asarray(a) if is_readable(a) else a, self.x)
             return "\n".join([*lines, f"  x = {shown}"])
 
 
-def _is_readable(value: Any) -> bool:
+def is_readable(value: Any) -> bool:
     if isinstance(value, jax.core.Tracer):
         return False
     return isinstance(value, np.ndarray | np.generic) or getattr(

@@ -67,6 +67,12 @@ class Node:
         return f"{type(self).__name__}({fields})"
 
 
+def with_leaves(tree: Any, replacements: dict[int, Any]) -> Any:
+    """The pytree with the leaves at some places replaced."""
+    leaves = [replacements.get(index, leaf) for index, leaf in enumerate(jax.tree.leaves(tree))]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
 def _brief(value: Any) -> str:
     if getattr(value, "ndim", None) == 0:
         return str(value)

@@ -12,7 +12,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from dykstax._base.arithmetic import inner, select, total
+from dykstax._base.control import linearize, varying_alike
 from dykstax._base.inputs import PyTree, is_floating
+from dykstax._base.node import with_leaves
 from dykstax._derivative.system import Accuracy, Pair, System, solve_system
 from dykstax._plan.coupling import as_step
 from dykstax._plan.plan import Plan
@@ -51,7 +53,7 @@ _implicit = jax.custom_jvp(_answer, nondiff_argnums=(0,))
 
 
 def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    problem, found = primals
+    problem, found = varying_alike(primals)  # as the linear solve needs all that it reads to be
     answer = _implicit(anchored, problem, found)  # so that higher orders use this rule again
     # A failed member's NaN must not reach a sum over the batch, even multiplied by zero.
     usable = found.usable
@@ -59,7 +61,7 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     problem, plan = jax.tree.map(without_nan, (problem, found.plan))
     problem = problem._replace(centre=jnp.where(usable, problem.centre, 0))
     plan = plan._replace(centre=x)
-    steps = _steps(plan)
+    steps = varying_alike(_steps(plan), x)
 
     def conditions(problem: Problem, x: Array, duals: Duals) -> tuple[Pair, Array]:
         return _conditions(problem, x, duals, steps, anchored)
@@ -67,7 +69,7 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     change, value_change = _partial_jvp(lambda p: conditions(p, x, duals), problem, tangents[0])
     images = tuple(part.map(x) for part in problem.parts)
     jacobians = [
-        jax.linearize(lambda u, atom=part.atom, step=step: atom._prox(u, step), image + step * y)[1]
+        linearize(lambda u, atom=part.atom, step=step: atom._prox(u, step), image + step * y)[1]
         for part, image, step, y in zip(problem.parts, images, steps, duals, strict=True)
     ]
     system = System(plan, anchored, images, duals, steps, jacobians)
@@ -131,8 +133,7 @@ def _conditions(
 
 def _partial_jvp(function: Callable[[Any], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
     """The tangent of a function, computing nothing for leaves that do not move."""
-    leaves, structure = jax.tree.flatten(primal)
-    changes = jax.tree.leaves(tangent)
+    leaves, changes = jax.tree.leaves(primal), jax.tree.leaves(tangent)
     moving = [
         index
         for index, (leaf, change) in enumerate(zip(leaves, changes, strict=True))
@@ -140,7 +141,6 @@ def _partial_jvp(function: Callable[[Any], PyTree], primal: PyTree, tangent: PyT
     ]
 
     def of_moving(*values: Array) -> PyTree:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(replaced.get(i, own) for i, own in enumerate(leaves)))
+        return function(with_leaves(primal, dict(zip(moving, values, strict=True))))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]

@@ -17,7 +17,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, subtract, zeros_like
 from dykstax._base.batching import by_columns, where_needed
-from dykstax._base.control import loop
+from dykstax._base.control import linearize, loop
 from dykstax._linalg.cg import Operator, conjugate_residual
 from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
 from dykstax._plan.blocks import is_box
@@ -183,7 +183,7 @@ def _softened(system: System, index: int) -> tuple[Curvature, Operator]:
     # The prox at step ετ has the Jacobian D N, at the point that gives the same p and y.
     give = epsilon(y) ** 0.35
     point = system.plan.prox(block, system.images[index] + step * y, step)
-    _, jacobian = jax.linearize(
+    _, jacobian = linearize(
         lambda u: system.plan.prox(block, u, give * step), point + give * step * y
     )
     stiff = curvature(block, lambda v: (v - jacobian(v)) / (give * step), y)

@@ -29,7 +29,7 @@ def minimize(terms: Terms, x_init: PyTree, **options: Any) -> Solution:
     [-3. -4.]
     """
     request = make_request(x_init, terms, "x_init", **options)
-    return request.ungrouped(_minimize(request))
+    return request.finished(_minimize(request))
 
 
 @jax.jit

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dykstax._base.inputs import PyTree, as_scalar, as_tree, is_traced
-from dykstax._base.node import Node, static
+from dykstax._base.layout import Layout
+from dykstax._base.node import Node, static, with_leaves
 from dykstax._methods.options import Dykstra, Method, check_method
 from dykstax._methods.progress import require_tqdm
 from dykstax._plan.stacks import Grouping, Groups, find_groups, stack_groups, unstack_groups
-from dykstax._solution import Solution
-from dykstax._terms.term import Term, require_term
+from dykstax._solution import Solution, Status, is_readable
+from dykstax._terms.term import Term, refuse_out_of_range, require_term
 
 LARGE_CONSTANT = 256  # entries
 
@@ -41,6 +42,13 @@ class Request(Node):
     max_derivative_steps: Any
     groups: Groups = static()
     progress: bool = static()
+
+    def finished(self, solution: Solution) -> Solution:
+        """What the caller gets. A known parameter whose range depends on x is refused here."""
+        if is_readable(solution.status) and int(solution.status) == Status.INVALID:
+            for term in unstack_groups(self.terms, self.groups):
+                refuse_out_of_range(term, Layout.of(self.x0))
+        return self.ungrouped(solution)
 
     def ungrouped(self, solution: Solution, axis: int = 0) -> Solution:
         """A solution with one multiplier for each term, from that with one for each group."""
@@ -104,10 +112,10 @@ def _grouping(method: Method) -> Grouping:
 
 def _hidden_from_folding(request: Request) -> Request:
     """XLA would run the planning on constant matrices in its slow interpreter, while compiling."""
-    leaves, structure = jax.tree.flatten(request)
+    leaves = jax.tree.leaves(request)
     large = {i: a for i, a in enumerate(leaves) if not is_traced(a) and np.size(a) > LARGE_CONSTANT}
     hidden = jax.lax.optimization_barrier(large) if large else {}
-    return structure.unflatten(hidden.get(i, leaf) for i, leaf in enumerate(leaves))
+    return with_leaves(request, hidden)
 
 
 def _checked_weights(weights: PyTree) -> PyTree:
@@ -138,7 +146,7 @@ def checked_count(count: Any, name: str) -> Any:
         raise TypeError(f"`{name}` must be a whole number, got {count!r}")
     if count < 0:
         raise ValueError(f"`{name}` must not be negative, got {count}")
-    return np.int32(min(int(count), 2**30))
+    return np.int32(min(float(count), 2**30))
 
 
 def _warm(init: Any, count: int, groups: Groups) -> Warm:

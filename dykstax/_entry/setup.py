@@ -74,7 +74,7 @@ class Setup:
             return jax.tree.map(jnp.shape, tree)
 
         zeros = tuple(jnp.zeros(part.map.out_shape) for part in self.problem.parts)
-        pairs = [("x", warm.x, self.request.x0), ("a status", warm.status, 0)]
+        pairs: list[Any] = [("x", warm.x, self.request.x0), ("a status", warm.status, 0)]
         for group, *both in zip(
             self.request.groups, warm.duals, self.ledger.to_terms(zeros), strict=True
         ):

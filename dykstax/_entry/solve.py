@@ -13,7 +13,7 @@ from dykstax._entry.request import Request, as_terms, make_request
 from dykstax._entry.setup import Setup
 from dykstax._methods.dispatch import run_method
 from dykstax._methods.options import Method
-from dykstax._solution import Solution, SolveError
+from dykstax._solution import Solution, SolveError, is_readable
 from dykstax._terms.term import Term
 
 Terms = Term | Sequence[Term]
@@ -62,7 +62,7 @@ def solve(
         derivative_tol=derivative_tol,
         max_derivative_steps=max_derivative_steps,
     )
-    return request.ungrouped(_solve(request))
+    return request.finished(_solve(request))
 
 
 @jax.jit
@@ -102,8 +102,8 @@ def require_sets(sets: Terms, caller: str, alternative: str) -> tuple[Term, ...]
 
 def answer_or_failure(solution: Solution, request: Request) -> PyTree:
     # A batch that spans processes cannot be read by one of them either.
-    if is_traced(solution) or not solution.status.is_fully_addressable:
+    if is_traced(solution) or not is_readable(solution.status):
         return jax.tree.map(lambda leaf: jnp.where(solution.converged, leaf, jnp.nan), solution.x)
     if int(solution.status):
-        raise SolveError(request.ungrouped(solution))
+        raise SolveError(request.finished(solution))
     return solution.x

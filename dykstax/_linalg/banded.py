@@ -22,7 +22,7 @@ from dykstax._linalg.factor import cholesky
 from dykstax._linalg.matrices import Pattern
 
 LONGEST_ROW = 64  # a longer row would fill the band, so it is left to conjugate gradients
-NARROWEST_BLOCK = 8
+NARROWEST_BLOCK = 24  # with less, the steps of the scan cost more than their arithmetic
 MOST_ENTRIES = 2**24  # of the diagonal blocks: 128 MB in float64, and a few times that in all
 
 
@@ -64,7 +64,7 @@ def find_band(patterns: tuple[Pattern, ...], size: int) -> Band | None:
         return int(np.subtract(*places(order)).max())
 
     order = min(np.arange(size), reverse_cuthill_mckee(graph, symmetric_mode=True), key=bandwidth)
-    width = max(bandwidth(order), NARROWEST_BLOCK)
+    width = max(bandwidth(order), NARROWEST_BLOCK) if bandwidth(order) else 1
     count = -(-size // width)
     if count * width**2 > MOST_ENTRIES:
         return None
@@ -86,6 +86,9 @@ def factor_band(
     )
     blocks = jnp.zeros_like(diagonal, shape=2 * count * width**2)
     blocks = blocks.at[target].add((weights * values)[left] * values[right])
+    if width == 1:  # no row links two columns
+        reciprocal = 1 / diagonal.at[order].add(blocks[::2])
+        return lambda rhs: reciprocal * rhs
     diagonals = jnp.pad(diagonal[order], (0, padding), constant_values=1).reshape(count, width)
 
     def eliminate(previous: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:

@@ -28,8 +28,10 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals) -> Proof:
     if not plan.may_be_infeasible:
         return no_proof(drift)
     rounding = epsilon(at.x)
-    allowance = rounding**0.77
     limited = [i for i, block in enumerate(plan.blocks) if not block.traits.finite]
+    allowance = rounding ** (
+        0.77 if all(plan.blocks[i].traits.separable for i in limited) else 0.68
+    )
     (size,) = tally(at.x, largest=[[drift[i] * plan.blocks[i].length for i in limited]])
     normals, forces, squares, separation = list(zeros_like(drift)), [], [], []
     for i in limited:
@@ -38,6 +40,9 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals) -> Proof:
         reach = as_step(block, at.size * rounding**-0.5 * block.length**2 + 0 * drift[i])
         u = at.points[i] + reach * divide(drift[i], size)
         support = _nearest_in_domain(block, u)
+        if not block.traits.separable:  # on a curved set the first projection also moves sideways
+            u = support + reach * divide(drift[i], size)
+            support = _nearest_in_domain(block, u)
         normal = divide(u - support, reach)
         normals[i] = normal = jnp.where(jnp.abs(normal) * block.length > allowance / 8, normal, 0)
         forces.append(block.map.adjoint(normal))

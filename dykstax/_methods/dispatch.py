@@ -9,7 +9,7 @@ from dykstax._methods.ascent import ascent, default_style
 from dykstax._methods.coupled import coupled
 from dykstax._methods.driver import Stepper, drive
 from dykstax._methods.hessian import choose_factoring
-from dykstax._methods.iterate import Goal, Run
+from dykstax._methods.iterate import WILDEST, Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
 from dykstax._methods.quasi_newton import has_smooth_dual, quasi_newton
@@ -48,7 +48,7 @@ def _confirmed(method: Dykstra, units: Units, plan: Plan, goal: Goal, run: Run) 
 def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Run, Array]:
     factoring, size = choose_factoring(plan), plan.centre.size
     # About what a run of Newton steps costs, in sweeps.
-    patience = 200 if plan.costly else max(500, size) if factoring.dense else 2000
+    patience = 200 if plan.costly else max(500, min(size, 1000)) if factoring.exists else 2000
     first = goal if hard is None else goal._replace(max_sweeps=jnp.where(hard, 0, goal.max_sweeps))
     if plan.coupling is not None:
         stepper = coupled(plan, first, run, plan.coupling)
@@ -60,7 +60,12 @@ def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Ru
     swept = swept if hard is None else select(hard, run, swept)
 
     def finish() -> Run:
-        return drive(newton(plan, goal, swept), goal, swept.sweeps)
+        # Multipliers that have run off would bury Newton's steps in their rounding.
+        wild = swept.iterate.pull > WILDEST * swept.iterate.size
+        begin = select(wild, run._replace(sweeps=swept.sweeps), swept)
+        end = drive(newton(plan, goal, begin), goal, begin.sweeps)
+        no_better = (swept.iterate.error < end.iterate.error) & ~end.proof.found
+        return end._replace(iterate=select(no_better, swept.iterate, end.iterate))
 
     needed = swept.unfinished(goal)
     return where_needed(needed, finish, swept, size**2 if factoring.dense else 16 * size), needed

@@ -47,7 +47,8 @@ class Factoring(NamedTuple):
     dense: bool
     band: Band | None = None
     banded: tuple[int, ...] = ()  # the blocks in the band
-    flops: float = 0.0  # of one factorization
+    factor_work: float = 0.0  # in the time of one floating-point operation of a dense product
+    solve_work: float = 0.0
 
     @property
     def exists(self) -> bool:
@@ -61,7 +62,7 @@ def choose_factoring(plan: Plan) -> Factoring:
     opaque = any(b.traits.costly and not b.traits.quadratic for b in blocks)
     limit = DENSE_COLUMNS if coupled and not opaque else ALWAYS_DENSE
     if size <= limit or (size <= LARGEST_DENSE and size**2 <= 16 * stored and not opaque):
-        return Factoring(True, flops=size**3 / 3 + 2 * size * stored)
+        return Factoring(True, factor_work=size**3 / 3 + 8 * size * stored, solve_work=10 * size**2)
     maps: list[Any] = [block.map for block in blocks]
     banded = tuple(
         index
@@ -71,7 +72,10 @@ def choose_factoring(plan: Plan) -> Factoring:
     band = find_band(tuple(maps[i].entries.pattern for i in banded), size) if banded else None
     if band is None:
         return Factoring(False)
-    return Factoring(False, band, banded, 3.5 * band.count * band.width**3)
+    steps, area = band.count * (band.width > 1), band.width**2
+    return Factoring(
+        False, band, banded, steps * (7 * area * band.width + 2e5), steps * (80 * area + 1e5)
+    )
 
 
 def hessian_solver(

@@ -14,6 +14,7 @@ from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
 GAP_FACTOR = 10  # the duality gap may be this many times `tol`, relative to ‖x0‖² + ‖x‖²
+WILDEST = 300  # times the size of x: multipliers beyond this are a job for Newton steps
 ROUNDING = 8  # units in the last place that a sum of products is allowed
 
 
@@ -35,6 +36,7 @@ class Iterate(NamedTuple):
     duals: Duals
     points: Duals
     size: Array
+    pull: Array  # the farthest that one multiplier alone would move x
     residual: Array
     error: Array  # the residual, or the relative duality gap if that is larger
     penalty: Array  # Σ atom(p)
@@ -68,7 +70,7 @@ def unstarted(plan: Plan, duals: Duals, sweeps: Any = 0) -> Run:
     x = plan.primal(duals)
     zero = jnp.zeros_like(x, shape=())
     far = zero + jnp.inf
-    iterate = Iterate(x, duals, zeros_like(duals), zero, far, far, zero, -far, zero)
+    iterate = Iterate(x, duals, zeros_like(duals), zero, zero, far, far, zero, -far, zero)
     return Run(iterate, jnp.asarray(sweeps, jnp.int32), no_proof(duals))
 
 
@@ -93,7 +95,7 @@ def assess(
         excess = jnp.maximum(jnp.abs(gradient) - rounding * jnp.sqrt(squares), 0)
         distances.append(excess * plan.inverse)
         deficit.append(gradient * gradient * plan.inverse / -2)
-    proximity, coupling, load, distance, size, pull = tally(
+    proximity, coupling, load, distance, size, pull, function_pull = tally(
         x,
         sums=[
             offset * offset / plan.inverse / 2,
@@ -103,30 +105,40 @@ def assess(
         largest=[
             distances,
             (plan.centre, x),
+            [y * (b.squares / b.length) for b, y, _, _ in rows if b.traits.set],
             [y * (b.squares / b.length) for b, y, _, _ in rows if not b.traits.set],
         ],
     )
     # Where x0 and x both vanish, the functions' pull on x is the only scale of the problem.
-    size = maximum([size, goal.floor, rounding_share(goal.tol) * pull])
+    size = maximum([size, goal.floor, rounding_share(goal.tol) * function_pull])
     error = residual = jnp.where(distance == 0, 0, distance / size)
 
     # With huge multipliers a small residual can still hide a wrong answer. The gap shows it.
     unit, limited = divide(1, size), [row for row in rows if not row[0].traits.finite]
     if limited:
-        energy, *slacks = tally(
-            x,
-            sums=[(jnp.square(unit * plan.centre) + jnp.square(unit * x)) / plan.inverse]
-            + [
-                (jnp.abs if b.traits.separable else jnp.positive)(y * (unit * r))
-                for b, y, _, r in limited
-            ],
-        )
+        # Only a Newton step finds x to rounding entry by entry, so only it knows the noise of K x.
+        noises = [
+            jnp.abs(y)
+            * (
+                jnp.abs(unit * p)
+                if gradient is None
+                else jnp.sqrt(b.map.row_squares(jnp.square(unit * x)))
+            )
+            for b, y, p, _ in limited
+        ]
+        slacks = [
+            (jnp.abs if b.traits.separable else jnp.positive)(y * (unit * r))
+            for b, y, _, r in limited
+        ]
+        squares = jnp.square(unit * plan.centre) + jnp.square(unit * x)
+        energy, gap_noise, *slacks = tally(x, sums=[squares / plan.inverse, noises, *slacks])
         energy = jnp.maximum(energy, 1 / jnp.max(plan.inverse))
-        gap = unit * (total(map(jnp.abs, slacks)) - rounding * load) / energy
+        gap = unit * (total(map(jnp.abs, slacks)) - rounding * gap_noise) / energy
         error = jnp.maximum(residual, gap / GAP_FACTOR)
 
     penalty = total((b.atom._value(p) for b, _, p, _ in rows if not b.traits.set), 0 * size)
     dual_value = proximity + plan.strength * penalty + coupling
     error = jnp.where(jnp.isnan(load), jnp.nan, error)  # a vectorized maximum may drop a NaN
     noise = rounding * (proximity + plan.strength * jnp.abs(penalty) + load * size)
-    return Iterate(x, duals, points, size, residual, error, penalty, dual_value, noise)
+    pull = jnp.maximum(pull, function_pull)
+    return Iterate(x, duals, points, size, pull, residual, error, penalty, dual_value, noise)

@@ -11,7 +11,7 @@ from dykstax._base.control import loop
 
 
 class _Search(NamedTuple):
-    count: Array
+    trials: Array
     length: Array  # where `found` was computed
     next: Array
     low: Array
@@ -36,8 +36,8 @@ def line_search(
         guess = length - value / growth
         middle = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, 16 * low)), high / 8)
         guess = jnp.where((guess > low) & (guess < high), guess, middle)
-        running = ~(jnp.abs(value) <= enough) & (now.count + 1 < max_trials) & (guess != length)
-        return _Search(now.count + 1, length, guess, low, high, found, running)
+        running = ~(jnp.abs(value) <= enough) & (now.trials + 1 < max_trials) & (guess != length)
+        return _Search(now.trials + 1, length, guess, low, high, found, running)
 
     one = jnp.ones_like(enough)
     start = _Search(jnp.int32(0), one, one, 0 * one, jnp.inf * one, like, jnp.asarray(True))

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, select, subtract
+from dykstax._base.control import linearize
 from dykstax._base.tally import tally
+from dykstax._linalg.matrices import Dense
 from dykstax._methods.certificates import infeasibility
 from dykstax._methods.driver import Reading, Stepper
 from dykstax._methods.envelopes import Envelope, envelope
@@ -26,8 +28,8 @@ FIRST_STIFFNESS = 10.0
 MOST_INNER_STEPS = 60  # for one set of multipliers
 MOST_IDLE_STEPS = 200  # without a better point, before the run gives up
 MOST_STEPS = 1000
-MOST_FLOPS = 1e12  # of all factorizations: about a minute
-MOST_PRODUCTS = 30_000  # of all conjugate gradient runs
+MOST_WORK = 6e11  # floating-point operations or their equal: about a minute on one slow core
+LEAST_WORK = 40  # steps with a factorization, or a hundred times as many products without one
 
 
 class State(NamedTuple):
@@ -40,7 +42,7 @@ class State(NamedTuple):
     inner_steps: Array
     idle_steps: Array
     gradient_energy: Array
-    products: Array
+    work: Array
     proof: Proof
 
 
@@ -61,7 +63,7 @@ class _Subproblem:
 
     def linearized(self) -> tuple[Duals, list[Curvature]]:
         def one(form: Envelope, origin: Any, y: Array, step: Array) -> tuple[Array, Curvature]:
-            multiplier, product = jax.linearize(
+            multiplier, product = linearize(
                 lambda move: form.multiplier(origin, form.shift(move), y, step)[0], 0 * y
             )
             block = form.block
@@ -97,7 +99,12 @@ class _Subproblem:
 
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     rounding, factoring = epsilon(plan.centre), choose_factoring(plan)
-    most_steps = min(MOST_STEPS, max(50, int(MOST_FLOPS / max(factoring.flops, 1))))
+    product_work = factoring.solve_work + sum(
+        (8 if isinstance(b.map, Dense) else 60) * b.map.stored_entries
+        + (1000 if b.traits.costly else 60) * (b.map.in_size + b.map.out_size)
+        for b in plan.blocks
+    )
+    most_work = max(MOST_WORK, LEAST_WORK * (factoring.factor_work or 100 * product_work))
     tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
 
     def advance(state: State, _: Array, clock: Array) -> tuple[State, Reading]:
@@ -114,14 +121,14 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         new = assess(plan, goal, x, multipliers, points, gradient)
         proof = infeasibility(plan, goal, new, drift)
 
-        rows = list(zip(plan.blocks, local.steps, drift, multipliers, strict=True))
-        energy, dual_step, move, pull = tally(
+        rows = list(zip(plan.blocks, local.steps, drift, strict=True))
+        energy, dual_step, move = tally(
             x,
             sums=[
                 gradient * gradient * plan.inverse,
-                [step * d * d for b, step, d, _ in rows if not b.traits.quadratic],
+                [step * d * d for b, step, d in rows if not b.traits.quadratic],
             ],
-            largest=[length * solved.x, [y * (b.squares / b.length) for b, _, _, y in rows]],
+            largest=[length * solved.x],
         )
         small = move <= rounding**0.5 * new.size
         followed = [
@@ -133,13 +140,19 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         # Rockafellar's relative criterion: the gradient is small beside the step of the dual.
         solved_well = energy <= 0.04 * dual_step
         stuck = small & (energy > state.gradient_energy / 2) & (length > 0.5)
+        if any(form.noisy for form in local.forms):
+            # A curved set needs more, or the stiffness outruns the reach of Newton's model.
+            patient = (state.inner_steps < 4) & ~stuck
+            solved_well &= ~patient | (state.stiffness * energy <= 40 * dual_step)
         settled = solved_well | stuck | (state.inner_steps >= MOST_INNER_STEPS)
         growth = jnp.where(state.inner_steps < 3, 10, jnp.where(state.inner_steps < 10, 4, 2))
         growth = jnp.where(solved_well & (solved.steps < most_products), growth, 1)
         broke_down = ~(solved.residual < 1) & (solved.steps == 0)  # a factor that is not definite
         stiffness = state.stiffness * jnp.where(broke_down, 0.1, growth)
         # An envelope's noise must stay well below the error that is left.
-        ceiling = 0.05 / rounding * jnp.maximum(new.error, goal.tol) * (1 + divide(pull, new.size))
+        ceiling = (
+            0.05 / rounding * jnp.maximum(new.error, goal.tol) * (1 + divide(new.pull, new.size))
+        )
 
         state = State(
             best=select((state.best.error < new.error) & ~proof.found, state.best, new),
@@ -151,11 +164,11 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
             inner_steps=jnp.where(settled, 0, state.inner_steps + 1),
             idle_steps=jnp.where(new.error < 0.9 * state.best.error, 0, state.idle_steps + 1),
             gradient_energy=jnp.where(settled, jnp.inf, energy),
-            products=state.products + solved.steps,
+            work=state.work + factoring.factor_work + product_work * (solved.steps + 6.0),
             proof=proof,
         )
-        spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.products >= MOST_PRODUCTS)
-        given_up = goal.may_give_up & (spent | (clock >= most_steps))
+        spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.work >= most_work)
+        given_up = goal.may_give_up & (spent | (clock >= MOST_STEPS))
         return state, Reading(state.best.error, proof.found | given_up)
 
     first, count = run.iterate, jnp.int32(0)
@@ -163,6 +176,16 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     stiffness = jnp.full_like(first.size, FIRST_STIFFNESS)
     far = jnp.inf * stiffness
     start = State(
-        first, first.x, origins, first.duals, stiffness, far, count, count, far, count, run.proof
+        first,
+        first.x,
+        origins,
+        first.duals,
+        stiffness,
+        far,
+        count,
+        count,
+        far,
+        0 * stiffness,
+        run.proof,
     )
     return Stepper(start, advance, lambda state: (state.best, state.proof))

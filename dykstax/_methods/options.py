@@ -27,7 +27,8 @@ class Dykstra(Node):
             term indices. The terms of a block are maximized together.
         shqp: whether each sweep ends with a step over the sets' supporting halfspaces.
         accelerate: whether sweeps start from an extrapolation, which is dropped if it loses.
-        dual_bound: the bound M of line 18 on the norm of each set's multiplier.
+        dual_bound: the bound M of line 18 on the norm of each set's multiplier ``zᵢ``. A bound
+            below the optimal multipliers can slow the dual value down to O(1/n).
         key: a JAX random key for ``"shuffled"``. The default is that of seed 0.
 
     >>> sets = [dx.Halfspace([0.0, 1.0], 0.0), dx.Halfspace([1.0, 1.0], 0.0)]

@@ -11,8 +11,9 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest, select
 from dykstax._base.control import repeat
+from dykstax._base.tally import tally
 from dykstax._methods.driver import Reading, Stepper
-from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
+from dykstax._methods.iterate import ROUNDING, WILDEST, Goal, Iterate, Proof, Run, assess
 from dykstax._plan.plan import Plan
 
 OVERSHOOT = 0.9  # how steeply the dual may fall at the end of a step, as a share of its first rise
@@ -30,6 +31,7 @@ class State(NamedTuple):
     excess: Array  # likewise
     base: Array  # the last y that was accepted
     gradient: Array  # there
+    dual_value: Array  # likewise, less its rounding
     step: Array  # the next one to try
     pairs: tuple[Pair, ...]  # newest first
     scale: Array
@@ -71,23 +73,42 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         x = plan.prox(lead, moved(y), lead.squares)
         image = other.map(x)
         gradient = image - plan.prox(other, image, other.squares)
-        rise, end = inner(now.gradient, now.step), inner(gradient, now.step)
-        change = now.gradient - gradient
+        change, plain = now.gradient - gradient, plain_step(now.gradient - gradient)
+        rise, end, bending, coupling, load = tally(
+            x,
+            sums=[
+                now.gradient * now.step,
+                gradient * now.step,
+                change * plain,
+                y * gradient,
+                jnp.abs(y * image),
+            ],
+        )
+        proximity = inner(x - plan.centre, (x - plan.centre) / plan.inverse) / 2
+        penalty = 0.0 if lead.traits.set else plan.strength * lead.atom._value(x)
+        value = proximity + penalty + coupling
+        noise = 8 * ROUNDING * epsilon(x) * (proximity + abs(penalty) + load)
         curved = (rise - end) * longest > rise
         newest = Pair(now.step, change, jnp.where(curved, divide(1, rise - end), 0))
-        secant = divide(rise - end, inner(change, plain_step(change)))
+        secant = divide(rise - end, bending)
         scale = jnp.where(curved, secant, jnp.where(rise > 0, 4 * now.scale, 1))
         pairs, scale = (newest, *now.pairs[:-1]), jnp.minimum(scale, longest)
-        accepted = (y, gradient, direction(gradient, pairs, scale), pairs, scale)
-        shorter = jnp.maximum(0.1, divide(rise, rise - end)) * now.step
-        refused = (now.base, now.gradient, shorter, now.pairs, now.scale)
-        return State(y, x, gradient, *select(end < -OVERSHOOT * jnp.abs(rise), refused, accepted))
+        accepted = (y, gradient, value - noise, direction(gradient, pairs, scale), pairs, scale)
+        shorter = jnp.clip(divide(rise, rise - end), 0.1, 0.5) * now.step
+        refused = (now.base, now.gradient, now.dual_value, shorter, now.pairs, now.scale)
+        # The dual is concave, so while it still rises it has gained, whatever rounding says.
+        too_far = (end < -OVERSHOOT * jnp.abs(rise)) | ((end < 0) & (value < now.dual_value))
+        return State(y, x, gradient, *select(too_far, refused, accepted))
 
     def advance(now: State, count: Array, _: Array) -> tuple[State, Reading]:
         now = repeat(count, sweep, now)
-        distance = largest(now.excess / other.length)
+        distance, pull = tally(
+            size, largest=[now.excess / other.length, now.tried * (other.squares / other.length)]
+        )
         reach = jnp.maximum(size, largest(now.x))
-        return now, Reading(jnp.where(distance == 0, 0, 1.01 * distance / reach))
+        return now, Reading(
+            jnp.where(distance == 0, 0, 1.01 * distance / reach), pull > 2 * WILDEST * reach
+        )
 
     def result(now: State) -> tuple[Iterate, Proof]:
         duals = ((moved(now.tried) - now.x) / plan.inverse, now.tried)
@@ -100,5 +121,5 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     one, zero = jnp.ones_like(size), jnp.zeros_like(y)
     y = jnp.where(plan.prox(other, zero, one) == plan.prox(other, zero + jnp.inf, one), y, 0)
     pairs = (Pair(zero, zero, 0 * one),) * (3 if plan.costly else 1)
-    start = State(y, run.iterate.x, zero, y, zero, zero, pairs, one)
+    start = State(y, run.iterate.x, zero, y, zero, -jnp.inf * one, zero, pairs, one)
     return Stepper(start, advance, result, 1 if plan.costly else 4)

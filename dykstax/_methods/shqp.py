@@ -97,6 +97,9 @@ def _project(
     factors = bounded_ascent(gram, jnp.concatenate(excess), jnp.concatenate(lower))
 
     # If the halfspaces do not meet the step has no end, and x would drown in its rounding.
+    if kept is not None:  # its shares are then far larger than their sum
+        forces = (b.map.adjoint(y) for b, y in zip(plan.blocks, kept.shares, strict=True))
+        reach = reach.at[-1].set(largest([plan.inverse * force for force in forces]))
     factors *= jnp.minimum(1, divide(size * epsilon(at.x) ** -0.5, largest(factors * reach), 1))
     x = at.x - matmul(factors, moves.reshape(factors.size, -1)).reshape(at.x.shape)
     pieces = jax.lax.split(factors[: sum(counts)], counts)

@@ -62,7 +62,7 @@ def unstack_groups(values: Sequence[PyTree], groups: Groups, axis: int = 0) -> t
         leaves, structure = jax.tree.flatten(value)
         columns = [_members(leaf, axis) for leaf in leaves]
         for place, index in enumerate(group):
-            found[index] = structure.unflatten(column[place] for column in columns)
+            found[index] = jax.tree.unflatten(structure, [column[place] for column in columns])
     return tuple(found[index] for index in range(len(found)))
 
 
