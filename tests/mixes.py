@@ -178,5 +178,6 @@ def minimized(x, models):
     constraints = [each for model in models if isinstance(model, list) for each in model]
     cost = sum(model for model in models if not isinstance(model, list))
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    problem.solve(cp.SCS, eps=1e-11)
+    assert problem.status == cp.OPTIMAL
     return x.value, problem.value

@@ -48,12 +48,12 @@ def test_the_lasso_on_the_diabetes_data_and_its_slope_in_the_penalty(method):
     def fit(penalty):
         terms = [dx.LeastSquares(A, b), dx.L1Norm(len(b) * penalty)]
         solution = dx.minimize(terms, np.zeros(A.shape[1]), method=method)
-        return solution.x, (solution.x, solution.converged)
+        return solution.x, solution.converged
 
-    penalties = np.array([0.01, 0.1, 0.5, 1.5])
-    slopes, (fits, converged) = jax.jit(jax.vmap(jax.jacfwd(fit, has_aux=True)))(penalties)
-    assert np.all(converged)
-    for penalty, x, slope in zip(penalties, np.asarray(fits), np.asarray(slopes), strict=True):
+    with_slope = jax.jit(lambda penalty: jax.jvp(fit, (penalty,), (1.0,), has_aux=True))
+    for penalty in (0.01, 0.1, 0.5, 1.5):
+        x, slope, converged = with_slope(penalty)
+        assert converged
         expected = Lasso(penalty, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(A, b).coef_
         assert_allclose(x, expected, atol=1e-6 * np.abs(expected).max())
         active, formula = expected != 0, np.zeros_like(expected)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dykstax as dx
 
 MIXED = (l1, ball, polyhedron, barrier, affine)
-STACKED = (l1, *[ball] * 4, *[halfspace] * 4)
+STACKED = (l1, *[ball] * 4, halfspace)
 ROUNDING = (affine, rounding_ball, halfspace, box)
 SEEDS = range(8)
 
@@ -40,7 +40,7 @@ def test_the_dual_value_rises_to_the_optimum_and_bounds_the_error(method, kinds,
         error = (np.asarray(history.x) - x) ** 2 @ mix.metric / 2
         assert_array_equal(history.sweeps, np.arange(1, 401))
         assert np.diff(gap).max() < 1e-12
-        assert np.all(error <= gap + 2e-8)  # the allowance is for CVXPY
+        assert np.all(error <= gap + 1e-9)  # the allowance is for CVXPY
         assert gap[-1] < 1e-7
 
 
@@ -54,9 +54,9 @@ def test_with_bounded_multipliers_the_gap_falls_as_one_over_n(shqp):
         gap = optimum - np.asarray(history.dual_value)
         assert_allclose(np.linalg.norm(mix.forces(history.duals)[1:], axis=-1).max(), bound)
         assert np.diff(gap).max() < 1e-12
-        assert np.all(np.sum((np.asarray(history.x) - x) ** 2, 1) / 2 <= gap + 2e-8)
+        assert np.all(np.sum((np.asarray(history.x) - x) ** 2, 1) / 2 <= gap + 1e-9)
         # A slower rate, even 1/√n, would at least double the product between these two spans.
-        scaled = sweeps * (gap - 2e-8)
+        scaled = sweeps * (gap - 1e-9)
         assert scaled[1000:].max() <= 1.25 * scaled[:250].max()
 
 
@@ -97,7 +97,7 @@ def test_a_trace_of_newton_steps_ends_at_the_minimizer():
         assert {leaf.shape[0] for leaf in jax.tree.leaves(history)} == {60}
         assert history.status[0] == dx.Status.MAX_SWEEPS and history.converged[-1]
         assert_allclose(history.x[-1], x, atol=1e-4)
-        assert np.max(history.dual_value) <= optimum + 2e-8
+        assert np.max(history.dual_value) <= optimum + 1e-9
 
 
 def test_the_prox_of_a_sum_is_the_minimizer_at_its_step():

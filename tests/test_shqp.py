@@ -33,9 +33,8 @@ def stages(x0, terms):
         return aggregated, (swept, projected, aggregated)
 
     zero = plan.zero_duals()
-    return jax.lax.scan(sweep, (Swept(x0, zero, zero), shqp.nothing_kept(zero, x0)), length=SWEEPS)[
-        1
-    ]
+    start = Swept(x0, zero, zero), shqp.nothing_kept(zero, x0)
+    return jax.lax.scan(sweep, start, length=SWEEPS)[1]
 
 
 class Stage:
@@ -96,27 +95,35 @@ def test_the_step_projects_onto_the_sets_halfspaces_and_the_kept_one(run):
         assert_allclose(projected.x[n], expected, atol=1e-5)
 
 
+@jax.jit
+def traced(x0, terms, bound):
+    return dx.trace(x0, terms, SWEEPS, method=dx.Dykstra(accelerate=False, dual_bound=bound))
+
+
 def test_the_public_method_takes_these_steps(run):
     mix, _, _, after = run
-    traced = jax.jit(trace_under_bound)
     history = traced(mix.x0, mix.terms, BOUND)
     assert_allclose(history.x, after.x, atol=1e-10)
     assert_allclose(mix.forces(history.duals), after.z, atol=1e-10)
     assert np.all(traced(mix.x0, mix.terms, -1.0).status == dx.Status.INVALID)
 
 
-def trace_under_bound(x0, terms, bound):
-    return dx.trace(x0, terms, SWEEPS, method=dx.Dykstra(accelerate=False, dual_bound=bound))
-
-
 def test_shqp_solves_a_narrow_wedge_where_plain_sweeps_hardly_move():
     x0, normals = np.array([1.0, 0.01]), np.array([[0.0, 1.0], [np.sin(0.04), -np.cos(0.04)]])
     wedge = [dx.Halfspace(normal, 0.0) for normal in normals]
-    solution = dx.solve(x0, wedge, method=dx.Dykstra(accelerate=False), max_sweeps=5)
-    assert solution.converged and np.linalg.norm(solution.x) < 1e-10
-    assert_allclose(solution.duals, np.linalg.solve(normals.T, x0))
+    history = dx.trace(x0, wedge, 5, method=dx.Dykstra(accelerate=False))
+    assert history.converged[-1] and np.linalg.norm(history.x[-1]) < 1e-10
+    assert_allclose(np.array(history.duals)[:, -1], np.linalg.solve(normals.T, x0))
     plain = dx.trace(x0, wedge, 5, method=dx.Dykstra(shqp=False, accelerate=False))
     assert np.linalg.norm(plain.x[-1]) > 0.99
+
+
+def test_halfspaces_that_do_not_meet_leave_x_intact():
+    discs = [dx.L2Ball(1.0, np.array([side, 0.0])) for side in (-1.5, 1.5)]
+    for x0 in np.array([[0.0, 1.0], [0.3, 2.0], [-4.0, -0.5]], np.float32):
+        history = dx.trace(x0, discs, 50, method=dx.Dykstra(accelerate=False))
+        assert not np.any(history.converged)
+        assert np.abs(history.x[-1]).max() < 4 and np.abs(history.duals[0]).max() < 1e7
 
 
 def test_the_small_program_matches_nnls_on_singular_gram_matrices(rng):

@@ -88,6 +88,6 @@ class Anderson(NamedTuple):
             return jnp.concatenate([new[None], old[:-1]])
 
         extrapolated = add_scaled(refined, 1, jax.tree.map(mixed, self.outputs, refined))
-        history = jax.tree.map(pushed, (self.outputs, self.steps), (refined, step))
+        outputs, steps = jax.tree.map(pushed, (self.outputs, self.steps), (refined, step))
         usable = jnp.all(jnp.isfinite(weights))
-        return Anderson(select(usable, extrapolated, refined), *history, self.age + 1)
+        return Anderson(select(usable, extrapolated, refined), outputs, steps, self.age + 1)
