@@ -6,8 +6,11 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec, reshard, use_abstract_mesh
 
+from dykstax._base.control import varying_over
 from dykstax._base.inputs import PyTree
+from dykstax._base.meshes import explicit_mesh, with_explicit_axes
 from dykstax._base.node import Node, static
 
 
@@ -61,6 +64,7 @@ class Closure(Node):
     constants: tuple[Any, ...]
     program: _ByIdentity = static()
     output: Any = static()
+    keeps_its_types = True  # inside `shard_map`, the program is valid for these types only
 
     @classmethod
     def of(cls, function: Callable[..., Any], *examples: PyTree) -> tuple[Self, PyTree]:
@@ -69,8 +73,30 @@ class Closure(Node):
         structure = jax.tree.structure(shapes)
         return cls(tuple(traced.consts), _ByIdentity(traced.jaxpr), structure), shapes
 
+    @classmethod
+    def of_user(cls, function: Callable[..., Any], *examples: PyTree) -> tuple[Self, PyTree]:
+        """Likewise, for a function that may close over arrays typed on the caller's own mesh."""
+        try:
+            return cls.of(function, *examples)
+        except ValueError:  # how JAX refuses an array with explicit axes where they are automatic
+            if not jax.sharding.get_abstract_mesh().auto_axes:
+                raise
+        outside, _ = cls.of(with_explicit_axes(function), *examples)
+        specs = tuple(jax.typeof(constant).sharding.spec for constant in outside.constants)
+        # The constants become leaves of a term, so they must be typed like its other leaves.
+        moved = reshard(outside.constants, PartitionSpec())
+
+        def inside(*arguments: PyTree) -> PyTree:
+            with use_abstract_mesh(explicit_mesh()):
+                constants = reshard(moved, specs)
+            return outside._replace(constants=constants)(*arguments)
+
+        # The checkpoint keeps what is typed outside from becoming a residual of a linearization.
+        return cls.of(jax.checkpoint(inside, prevent_cse=False), *examples)
+
     def __call__(self, *arguments: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(arguments)
+        pairs = zip(jax.tree.leaves(arguments), self.program.value.invars, strict=True)
+        leaves = [varying_over(own.aval.manual_axis_type.varying, leaf) for leaf, own in pairs]
         return self.output.unflatten(
             jax.core.eval_jaxpr(self.program.value, list(self.constants), *leaves)
         )

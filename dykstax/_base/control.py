@@ -36,11 +36,17 @@ def varying_alike(tree: State, *others: PyTree) -> State:
         return tree
     axes = frozenset().union(*map(_varying, jax.tree.leaves((tree, others))))
 
-    def widened(leaf: Array) -> Array:
-        missing = tuple(sorted(axes - _varying(leaf), key=str))
-        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+    def is_typed(node: Any) -> bool:
+        return getattr(node, "keeps_its_types", False)
 
-    return jax.tree.map(widened, tree)
+    return jax.tree.map(
+        lambda node: node if is_typed(node) else varying_over(axes, node), tree, is_leaf=is_typed
+    )
+
+
+def varying_over(axes: frozenset[Any], leaf: Array) -> Array:
+    missing = tuple(sorted(axes - _varying(leaf), key=str)) if axes else ()
+    return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
 
 def _varying(leaf: Array) -> frozenset[Any]:
@@ -51,6 +57,23 @@ def linearize(function: Callable[[Array], Array], at: Array) -> tuple[Array, Cal
     """``jax.linearize``, whose Jacobian also takes a constant vector inside ``shard_map``."""
     value, jacobian = jax.linearize(function, at)
     return value, lambda v: jacobian(varying_alike(v, at))
+
+
+def linear_solve(
+    product: Callable[[State], State],
+    rhs: State,
+    forward: Callable[[Any, State], State],
+    backward: Callable[[Any, State], State],
+) -> State:
+    """``lax.custom_linear_solve``, for solvers that do not use the product that they are given."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.custom_linear_solve(product, rhs, forward, backward)
+
+    # JAX retypes all that these close over as varying after tracing them. A call hides that.
+    def hidden(solver: Callable[[Any, State], State]) -> Callable[[Any, State], State]:
+        return lambda _, b: jax.jit(lambda own: solver(None, own))(b)
+
+    return jax.lax.custom_linear_solve(jax.jit(product), rhs, hidden(forward), hidden(backward))
 
 
 def typed_like(tree: State, model: State) -> State:

@@ -48,6 +48,22 @@ def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
     return decorate
 
 
+def explicit_mesh() -> AbstractMesh:
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.update_axis_types(dict.fromkeys(mesh.auto_axes, AxisType.Explicit))
+
+
+def with_explicit_axes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The way back out: run a function on explicit axes, with its arguments replicated."""
+
+    def crossing(*arguments: PyTree) -> PyTree:
+        with use_abstract_mesh(explicit_mesh()):
+            results = function(*reshard(arguments, PartitionSpec()))
+        return reshard(results, PartitionSpec())
+
+    return crossing
+
+
 def mesh_of(tree: PyTree) -> AbstractMesh:
     """The mesh that is set, or else the one that the arrays lie on."""
     meshes = [jax.sharding.get_abstract_mesh()]

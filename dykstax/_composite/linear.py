@@ -112,13 +112,13 @@ def _composed_traits(term: Term) -> Traits:
 def _traced(function: Function, layout: Layout, label: str) -> tuple[LinearMap, Layout]:
     example = layout.zeros()
     try:
-        shapes = jax.eval_shape(lambda x: function(layout.unpack(x)), example)
+        _, shapes = Closure.of_user(lambda x: function(layout.unpack(x)), example)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} fails on x of shape {layout.shape}: {error}") from error
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(shapes)):
         raise TypeError(f"{label} must return real numbers")
     image = layout.like(jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape, layout.dtype), shapes))
-    closure, _ = Closure.of(lambda x: image.pack(function(layout.unpack(x))), example)
+    closure, _ = Closure.of_user(lambda x: image.pack(function(layout.unpack(x))), example)
     return MatrixFree(layout.shape, image.shape, closure), image
 
 

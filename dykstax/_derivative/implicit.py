@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from dykstax._base.arithmetic import inner, select, total
-from dykstax._base.control import linearize, varying_alike
+from dykstax._base.control import linear_solve, linearize
 from dykstax._base.inputs import PyTree, is_floating
 from dykstax._base.node import with_leaves
 from dykstax._derivative.system import Accuracy, Pair, System, solve_system
@@ -53,7 +53,7 @@ _implicit = jax.custom_jvp(_answer, nondiff_argnums=(0,))
 
 
 def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    problem, found = varying_alike(primals)  # as the linear solve needs all that it reads to be
+    problem, found = primals
     answer = _implicit(anchored, problem, found)  # so that higher orders use this rule again
     # A failed member's NaN must not reach a sum over the batch, even multiplied by zero.
     usable = found.usable
@@ -61,7 +61,7 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     problem, plan = jax.tree.map(without_nan, (problem, found.plan))
     problem = problem._replace(centre=jnp.where(usable, problem.centre, 0))
     plan = plan._replace(centre=x)
-    steps = varying_alike(_steps(plan), x)
+    steps = _steps(plan)
 
     def conditions(problem: Problem, x: Array, duals: Duals) -> tuple[Pair, Array]:
         return _conditions(problem, x, duals, steps, anchored)
@@ -94,7 +94,7 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     # JAX transposes the solve only if every leaf of its right side depends on a tangent.
     link = jnp.where(False, total(map(jnp.sum, jax.tree.leaves(change))), 0)
     rhs = jax.tree.map(lambda leaf: jnp.where(usable, -leaf, link), change)
-    dx, dy = jax.lax.custom_linear_solve(product, rhs, forward, backward)
+    dx, dy = linear_solve(product, rhs, forward, backward)
     moved = Answer(dx, dy, value_change, value_change)
     return answer, select(usable, moved, jax.tree.map(jnp.zeros_like, answer))
 

@@ -71,8 +71,8 @@ class Custom(Term):
             return result.reshape(()).astype(layout.dtype)
 
         x, step = layout.zeros(), layout.reshaped(()).zeros()
-        function = None if self.function is None else Closure.of(value, x)[0]
-        return self._replace(operator=Closure.of(prox, x, step)[0], function=function)
+        function = None if self.function is None else Closure.of_user(value, x)[0]
+        return self._replace(operator=Closure.of_user(prox, x, step)[0], function=function)
 
     def _prox(self, v: Array, step: Array) -> Array:
         return self.operator(
