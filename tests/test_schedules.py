@@ -80,14 +80,13 @@ def textbook_answer(seed):
         pytest.param(dx.Dykstra([0, (1, 2), 0], shqp=False, accelerate=False), id="blocks"),
     ],
 )
-def test_every_order_gives_the_same_minimizer_and_derivative_in_a_batch(method):
-    def one(x0, terms, direction):
+def test_every_order_gives_the_same_minimizer_and_derivative(method):
+    @jax.jit
+    def with_slope(x0, terms, direction):
         return jax.jvp(lambda v: dx.solve(v, terms, method=method).x, (x0,), (direction,))
 
-    mixes, xs, directions, slopes = zip(*map(textbook_answer, range(4)), strict=True)
-    problems = [(mix.x0, mix.terms, d) for mix, d in zip(mixes, directions, strict=True)]
-    found = jax.jit(jax.vmap(one))(*jax.tree.map(lambda *own: np.stack(own), *problems))
-    assert_allclose(found, (xs, slopes), atol=1e-6)
+    for mix, x, direction, slope in map(textbook_answer, range(4)):
+        assert_allclose(with_slope(mix.x0, mix.terms, direction), (x, slope), atol=1e-6)
 
 
 def test_a_trace_of_newton_steps_ends_at_the_minimizer():

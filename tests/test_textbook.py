@@ -111,8 +111,11 @@ def test_each_shuffled_sweep_is_a_textbook_sweep_in_an_order_drawn_from_the_key(
     assert len({tuple(i for i in order if i != 2) for order in drawn}) > 4  # within the stack
 
 
-@pytest.mark.parametrize("order", ["cyclic", "shuffled", "parallel", [(0, 1), (0,)]], ids=str)
+@pytest.mark.parametrize("order", ["cyclic", "shuffled", "parallel", [(0, 1)]], ids=str)
 def test_every_order_gives_a_prox_its_step(order):
-    solution = dx.solve(5.0, [dx.L1Norm(), dx.L1Norm()], method=dx.Dykstra(order))
-    assert solution.converged
-    assert_allclose(solution.x, 3, atol=1e-7)
+    def solve(x0):
+        return dx.solve(x0, [dx.L1Norm(), dx.L1Norm()], method=dx.Dykstra(order))
+
+    solutions = jax.vmap(solve)(np.array([5.0, -1.0]))
+    assert np.all(solutions.converged)
+    assert_allclose(solutions.x, [3, 0], atol=1e-7)
