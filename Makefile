@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal -q
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint notebooks bench clean
+.PHONY: demo test test-all lint notebooks bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python -m dykstax
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q
+	$(PYTEST) -m "not exhaustive"
+
+test-all: test
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-SETS = ("projections", "other_points", "small_qp", "large_qp", "netlib", "infeasible")
+SETS = ("projections", "small_qp", "large_qp", "netlib", "infeasible")
 LARGE = 1000  # variables
+OTHER = "/other"  # marks a second point on the same polyhedron
 NOT_CONVEX = {"VALUES"}
 
 
@@ -47,7 +48,6 @@ def _sparse(data: Any, key: str) -> Any:
 def load(folder: Path, which: str) -> Iterator[Program]:
     """The programs of one of `SETS`."""
     source = {"small_qp": "maros_meszaros", "large_qp": "maros_meszaros", "infeasible": "netlib"}
-    source["other_points"] = "projections"
     for path in sorted((folder / source.get(which, which)).glob("*.npz")):
         data, name = np.load(path), path.stem
         A, lower, upper = _sparse(data, "A"), data["l"], data["u"]
@@ -55,10 +55,10 @@ def load(folder: Path, which: str) -> Iterator[Program]:
         identity = scipy.sparse.identity(size, format="csc")
         if which == "projections":
             yield Program(name, identity, -data["x0"], 0.0, A, lower, upper, x=data["x"])
-        elif which == "other_points":
-            # Any other multiple of the multipliers is normal at the same point too.
-            y = data["y"] * np.random.default_rng(1).uniform(0.2, 1.0) * 3
-            yield Program(name, identity, -data["x"] - A.T @ y, 0.0, A, lower, upper, x=data["x"])
+            # Multipliers rescaled one by one are normal at the same point, so it stays the answer.
+            y = data["y"] * np.random.default_rng(1).uniform(0.1, 3, len(lower))
+            cost = -data["x"] - A.T @ y
+            yield Program(f"{name}{OTHER}", identity, cost, 0.0, A, lower, upper, x=data["x"])
         elif which in ("netlib", "infeasible"):
             if np.isnan(data["objective"]) == (which == "infeasible"):
                 A = scipy.sparse.vstack([A, identity], format="csc")

@@ -1,7 +1,12 @@
 """Settings that all tests share."""
 
+import gc
 import importlib.metadata
+import itertools
 import os
+from pathlib import Path
+
+MAPS = Path("/proc/self/maps")
 
 # Set before JAX starts. Compilation dominates the run time, and these problems are tiny.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +14,7 @@ os.environ["XLA_FLAGS"] = " ".join(
     [
         "--xla_force_host_platform_device_count=2",
         "--xla_backend_optimization_level=0",
+        "--xla_cpu_parallel_codegen_split_count=1",
         # The older code generator is three times quicker. The newest JAX is tested without it.
         "--xla_cpu_use_fusion_emitters=false"
         * importlib.metadata.version("jax").startswith("0.10."),
@@ -23,6 +29,8 @@ import pytest  # noqa: E402
 
 import dykstax as dx  # noqa: E402
 
+# Tracing makes many small objects, and the collector would keep walking all the others.
+gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -30,6 +38,18 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+_tests_run = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def _release_programs():
+    """Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530."""
+    yield
+    if next(_tests_run) % 10 == 0 and MAPS.exists() and MAPS.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

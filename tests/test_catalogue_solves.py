@@ -19,6 +19,7 @@ def telling_problem(case, weights):
     pytest.fail("the box or the term has no effect")
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_term_with_a_box_and_weights(case, rng):
     weights, cotangent = rng.uniform(0.3, 3, case.shape), rng.standard_normal(case.shape)

@@ -66,7 +66,7 @@ def test_a_warm_start_saves_sweeps(rng):
 class Variants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_float32_stays_float32_on_a_pytree(self):
-        x0 = {"a": np.float32([3, 0]), "b": (np.float32(4),)}
+        x0 = {"a": np.float32([3, 0]), "b": np.float32(4)}
         solution = self.variant(dx.solve)(
             x0, [dx.L2Ball(np.float64(2.5)), dx.Box(upper=np.float64(3))]
         )

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dykstax._base.arithmetic import matmul
 from dykstax._base.control import varying_alike
 from dykstax._linalg.factor import cholesky
-from dykstax._linalg.matrices import Pattern
+from dykstax._linalg.matrices import Pattern, pairs_in_rows
 
 LONGEST_ROW = 64  # a longer row would fill the band, so it is left to conjugate gradients
 NARROWEST_BLOCK = 24  # with less, the steps of the scan cost more than their arithmetic
@@ -46,13 +46,9 @@ def find_band(patterns: tuple[Pattern, ...], size: int) -> Band | None:
     columns = np.concatenate([p.columns for p in patterns])
     entries = np.flatnonzero(np.bincount(rows)[rows] <= LONGEST_ROW)
     rows, columns = rows[entries], columns[entries]
-    lengths = np.bincount(rows)[rows]
-    if not 0 < lengths.sum() <= MOST_ENTRIES:
+    if not 0 < np.sum(np.bincount(rows) ** 2) <= MOST_ENTRIES:
         return None
-    # Entries are sorted by row, so the partners of one are a run that starts with its row.
-    left = np.repeat(np.arange(rows.size), lengths)
-    within = np.arange(left.size) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    right = np.searchsorted(rows, rows)[left] + within
+    left, right = pairs_in_rows(rows)
     links = (np.ones(left.size, bool), (columns[left], columns[right]))
     graph = scipy.sparse.csr_matrix(links, shape=(size, size))
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import matmul
 from dykstax._base.closure import Closure
 from dykstax._base.node import Node, static
 
@@ -87,12 +86,14 @@ class LinearMap(Node):
         columns = jax.vmap(self)(unit_arrays(self.in_shape, dtype))
         return columns.reshape(self.in_size, self.out_size).T
 
+    @property
+    def offers_gram(self) -> bool:
+        """Whether `gram` exists. It does where it is much faster than a product for each column."""
+        return False
+
     def gram(self, weights: Array) -> Array:
         """Kᵀ diag(weights) K as a dense matrix."""
-        if self.is_selection:
-            return jnp.diag(self.adjoint(weights).ravel())
-        matrix = self.matrix(weights.dtype)
-        return matmul(matrix.T, weights.reshape(-1, 1) * matrix)
+        raise NotImplementedError
 
 
 def unit_arrays(shape: Shape, dtype: Any) -> Array:

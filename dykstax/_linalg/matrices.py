@@ -15,8 +15,8 @@ from dykstax._base.layout import Layout
 from dykstax._base.node import Node, static
 from dykstax._linalg.maps import LinearMap
 
-# Up to this many columns a Newton step factors a dense matrix, and needs no sparsity pattern.
-DENSE_COLUMNS = 1500
+SMALL_MATRIX = 2**16  # entries; up to here dense products beat gathering, whatever the sparsity
+MOST_PAIRS = 2**21  # of entries that share a row, for a Gram matrix to be summed from them
 
 
 class Pattern:
@@ -89,7 +89,7 @@ def _merged(values: Numbers, rows: Any, columns: Any, shape: Any) -> SparseMatri
     else:
         values = np.bincount(slots, values.astype(float), places.size).astype(float)
     rows, columns = (index.astype(np.int32) for index in np.divmod(places, max(width, 1)))
-    pattern = Pattern(rows, columns) if width > DENSE_COLUMNS else None
+    pattern = Pattern(rows, columns) if height * width > SMALL_MATRIX else None
     return SparseMatrix(values, rows, columns, (height, width), pattern)
 
 
@@ -115,6 +115,13 @@ class Dense(LinearMap):
 
     def matrix(self, dtype: Any) -> Array:
         return self.entries
+
+    @property
+    def offers_gram(self) -> bool:
+        return True
+
+    def gram(self, weights: Array) -> Array:
+        return matmul(self.entries.T, weights.reshape(-1, 1) * self.entries)
 
 
 class Sparse(LinearMap):
@@ -145,14 +152,26 @@ class Sparse(LinearMap):
         A = self.entries
         return jnp.zeros(A.shape, dtype).at[A.rows, A.columns].add(A.values)
 
+    @property
+    def offers_gram(self) -> bool:
+        pattern = self.entries.pattern
+        return pattern is not None and np.sum(np.bincount(pattern.rows) ** 2) <= MOST_PAIRS
+
     def gram(self, weights: Array) -> Array:
         A, size = self.entries, self.in_size
-        if 16 * self.stored_entries > size * self.out_size:
-            return super().gram(weights)
-        weighted_rows = (A.values * weights.ravel()[A.rows])[:, None] * self.matrix(weights.dtype)[
-            A.rows
-        ]
-        return jnp.zeros((size, size), weights.dtype).at[A.columns].add(weighted_rows)
+        assert A.pattern is not None
+        left, right = jax.lax.optimization_barrier(pairs_in_rows(A.pattern.rows))
+        products = (A.values * weights.ravel()[A.rows])[left] * A.values[right]
+        places = A.columns[left] * size + A.columns[right]
+        return jnp.zeros_like(products, shape=size**2).at[places].add(products).reshape(size, size)
+
+
+def pairs_in_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of every two entries that share a row. ``rows`` is sorted."""
+    lengths = np.bincount(rows)[rows]
+    left = np.repeat(np.arange(rows.size), lengths)
+    within = np.arange(left.size) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return left.astype(np.int32), (np.searchsorted(rows, rows)[left] + within).astype(np.int32)
 
 
 def _scattered(values: Array, vector: Array, source: Array, target: Array, size: int) -> Array:

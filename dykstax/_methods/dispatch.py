@@ -64,7 +64,7 @@ def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Ru
         wild = swept.iterate.pull > WILDEST * swept.iterate.size
         begin = select(wild, run._replace(sweeps=swept.sweeps), swept)
         end = drive(newton(plan, goal, begin), goal, begin.sweeps)
-        no_better = (swept.iterate.error < end.iterate.error) & ~end.proof.found
+        no_better = ~(end.iterate.error <= swept.iterate.error) & ~end.proof.found
         return end._replace(iterate=select(no_better, swept.iterate, end.iterate))
 
     needed = swept.unfinished(goal)

@@ -12,16 +12,18 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from dykstax._base.arithmetic import epsilon, inner, total
+from dykstax._base.control import linearize
 from dykstax._linalg.banded import Band, factor_band, find_band
 from dykstax._linalg.cg import Operator, Solved, conjugate_gradient
 from dykstax._linalg.factor import cholesky, symmetric_matrix
 from dykstax._linalg.maps import noise
-from dykstax._linalg.matrices import DENSE_COLUMNS, Dense, Sparse
+from dykstax._linalg.matrices import Sparse
 from dykstax._plan.blocks import Block
 from dykstax._plan.plan import Plan
 
 ALWAYS_DENSE = 256  # variables
-LARGEST_DENSE = 4096
+DENSE_WITH_MATRICES = 1500
+LARGEST_DENSE = 4096  # if the stored matrices are about as large
 
 
 class Curvature(NamedTuple):
@@ -58,11 +60,15 @@ class Factoring(NamedTuple):
 def choose_factoring(plan: Plan) -> Factoring:
     size, blocks = plan.centre.size, plan.blocks
     stored = sum(block.map.stored_entries for block in blocks)
-    coupled = stored or any(b.traits.quadratic and not b.traits.separable for b in blocks)
+    coupled = stored or any(map(_is_constant, blocks))
     opaque = any(b.traits.costly and not b.traits.quadratic for b in blocks)
-    limit = DENSE_COLUMNS if coupled and not opaque else ALWAYS_DENSE
+    limit = DENSE_WITH_MATRICES if coupled and not opaque else ALWAYS_DENSE
     if size <= limit or (size <= LARGEST_DENSE and size**2 <= 16 * stored and not opaque):
-        return Factoring(True, factor_work=size**3 / 3 + 8 * size * stored, solve_work=10 * size**2)
+        return Factoring(
+            True,
+            factor_work=size**3 / 3 + 2 * size * stored + 100 * size**2,
+            solve_work=10 * size**2,
+        )
     maps: list[Any] = [block.map for block in blocks]
     banded = tuple(
         index
@@ -78,10 +84,29 @@ def choose_factoring(plan: Plan) -> Factoring:
     )
 
 
+def _is_constant(block: Block) -> bool:
+    return block.traits.quadratic and not block.traits.separable
+
+
+def constant_part(plan: Plan) -> Array | None:
+    """The quadratics' share of a dense Newton matrix, which is the same in every step."""
+    blocks = list(filter(_is_constant, plan.blocks))
+    if not blocks or not choose_factoring(plan).dense:
+        return None
+
+    def gradient(x: Array) -> Array:
+        return plan.strength * total(b.map.adjoint(b.atom._gradient(b.map(x))) for b in blocks)
+
+    return symmetric_matrix(linearize(gradient, plan.centre)[1], plan.centre)
+
+
 def hessian_solver(
-    plan: Plan, base: Array, curvatures: Sequence[Curvature]
+    plan: Plan, base: Array, curvatures: Sequence[Curvature], constant: Array | None = None
 ) -> Callable[[Array, Any, Any], Solved]:
-    """A function of the right side, the tolerance and the most steps. ``base`` is the diagonal."""
+    """A function of the right side, the tolerance and the most steps.
+
+    ``base`` is the diagonal. ``constant`` is `constant_part`, if the curvatures are Newton's.
+    """
     factoring, pairs = choose_factoring(plan), list(zip(plan.blocks, curvatures, strict=True))
     base = base + jnp.zeros_like(plan.centre)
     ridge = 4 * epsilon(base)  # keeps the factorization alive when rounding makes it indefinite
@@ -97,11 +122,14 @@ def hessian_solver(
             return block.traits.separable and block.map.is_selection
 
         def by_rows(block: Block) -> bool:
-            return block.traits.separable and isinstance(block.map, Dense)
+            return block.traits.separable and block.map.offers_gram
 
         pieces = [jnp.diag(diagonal([pair for pair in pairs if plain(pair[0])]).ravel())]
         pieces += [b.map.gram(G.diagonal) for b, G in pairs if by_rows(b)]
         others = [(b, G) for b, G in pairs if not plain(b) and not by_rows(b)]
+        if constant is not None:
+            pieces.append(constant)
+            others = [(b, G) for b, G in others if not _is_constant(b)]
         if others:
             pieces.append(symmetric_matrix(lambda v: product(v, others), base))
         matrix = total(pieces)

@@ -18,7 +18,13 @@ from dykstax._linalg.matrices import Dense
 from dykstax._methods.certificates import infeasibility
 from dykstax._methods.driver import Reading, Stepper
 from dykstax._methods.envelopes import Envelope, envelope
-from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
+from dykstax._methods.hessian import (
+    Curvature,
+    choose_factoring,
+    constant_part,
+    curvature,
+    hessian_solver,
+)
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
 from dykstax._methods.line_search import line_search
 from dykstax._plan.plan import Plan
@@ -107,11 +113,13 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     most_work = max(MOST_WORK, LEAST_WORK * (factoring.factor_work or 100 * product_work))
     tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
 
+    constant = constant_part(plan)
+
     def advance(state: State, _: Array, clock: Array) -> tuple[State, Reading]:
         local = _Subproblem(plan, state)
         multipliers, curvatures = local.linearized()
         gradient = local.gradient(state.x, multipliers)
-        solve = hessian_solver(plan, 1 / plan.inverse, curvatures)
+        solve = hessian_solver(plan, 1 / plan.inverse, curvatures, constant)
         solved = solve(-gradient, tolerance, most_products)
         length, shifts, found = local.search(solved.x, multipliers, gradient)
         x, multipliers = state.x + length * solved.x, tuple(y for y, _ in found)
@@ -122,13 +130,13 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         proof = infeasibility(plan, goal, new, drift)
 
         rows = list(zip(plan.blocks, local.steps, drift, strict=True))
-        energy, dual_step, move = tally(
+        energy, dual_step, move, own_size = tally(
             x,
             sums=[
                 gradient * gradient * plan.inverse,
                 [step * d * d for b, step, d in rows if not b.traits.quadratic],
             ],
-            largest=[length * solved.x],
+            largest=[length * solved.x, x],
         )
         small = move <= rounding**0.5 * new.size
         followed = [
@@ -154,8 +162,11 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
             0.05 / rounding * jnp.maximum(new.error, goal.tol) * (1 + divide(new.pull, new.size))
         )
 
+        # A NaN after a sound start is a breakdown of these steps, and no fault of the input.
+        lost = jnp.isnan(new.error)
+        no_better = ~(new.error <= state.best.error) & (state.best.error < jnp.inf) & ~proof.found
         state = State(
-            best=select((state.best.error < new.error) & ~proof.found, state.best, new),
+            best=select(no_better, state.best, new),
             x=x,
             origins=select(small, followed, fresh),
             duals=select(settled, multipliers, state.duals),
@@ -169,7 +180,10 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         )
         spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.work >= most_work)
         given_up = goal.may_give_up & (spent | (clock >= MOST_STEPS))
-        return state, Reading(state.best.error, proof.found | given_up)
+        # The residual is relative to x0. If x is far smaller, a few more steps buy its own digits.
+        strictness = jnp.clip(divide(new.size, own_size, 1), 1, 1e4)
+        done = (state.best.error <= goal.tol) & (state.idle_steps >= 5)
+        return state, Reading(strictness * state.best.error, proof.found | given_up | lost | done)
 
     first, count = run.iterate, jnp.int32(0)
     origins = [envelope(plan, block).origin(block.map(first.x)) for block in plan.blocks]

@@ -16,12 +16,11 @@ from jax import Array
 from dykstax._base.inputs import PyTree
 from dykstax._base.layout import Layout
 from dykstax._base.node import Node
-from dykstax._linalg.matrices import Dense
+from dykstax._linalg.matrices import SMALL_MATRIX, Dense
 from dykstax._plan.stacks import Groups, StackedAtom, StackedMap
 from dykstax._terms.boxes import Point
 from dykstax._terms.term import Part, Term, bind, is_valid
 
-SMALL_MATRIX = 2**16  # entries; dense products beat gathering up to here, whatever the sparsity
 MOST_FACTORED_ROWS = 2048
 
 Duals = tuple[Any, ...]  # one array for each part

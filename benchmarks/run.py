@@ -1,0 +1,127 @@
+"""Race dykstax against its peers, and write a table and a plot of time against accuracy.
+
+python benchmarks/run.py [--only simplex birkhoff] [--variants] [--seed 1] [--problems FOLDER]
+"""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import workloads
+from polytope import Polytope, polytope_race
+from race import Race, Result, hold
+
+RESULTS = Path(__file__).parent / "results"
+HEADER = "| workload | solver | setting | error | ms | ratio | floor | first call, s |"
+
+
+def headline(seed: int) -> dict[str, Callable[[], Race]]:
+    problem = Polytope.random(seed=seed)
+    return {
+        "polytope": lambda: polytope_race("polytope", problem, floor=2),
+        "gradient": lambda: polytope_race("polytope, with gradient", problem, True, floor=6),
+        "simplex": lambda: workloads.simplex(seed),
+        "birkhoff": lambda: workloads.birkhoff(seed),
+        "correlation": lambda: workloads.correlation(seed),
+        "denoise": lambda: workloads.denoise(seed),
+    }
+
+
+def variants(seed: int) -> dict[str, Callable[[], Race]]:
+    def race(name: str, dtype: type = np.float64, **options: object) -> Callable[[], Race]:
+        return lambda: polytope_race(name, Polytope.random(seed=seed, **options), dtype=dtype)
+
+    return {
+        "sides": race("polytope, own b and h", own_sides=True),
+        "matrices": race("polytope, own matrices", own_matrices=True),
+        "crowded": race("polytope, 20 + 120 rows in R^80", shape=(80, 20, 120)),
+        "large": race("polytope, 500 + 500 rows in R^1000", shape=(1000, 500, 500), batch=64),
+        "float32": race("polytope, float32", np.float32),
+        "alone": race("polytope, one point", batch=1),
+    }
+
+
+def rows_of(race: Race, results: list[Result]) -> list[str]:
+    rows = []
+    for place, result in enumerate(results):
+        if result.problem:
+            rows.append(f"| {race.name} | {result.name} | {result.problem} | | | | | |")
+            continue
+        ratio = result.seconds / results[0].seconds
+        floor = (
+            f"{race.floor}×" + ("" if ratio >= race.floor else " MISSED")
+            if place == 1 and race.floor
+            else ""
+        )
+        rows.append(
+            f"| {race.name} | {result.name} | {result.setting or ''} | {result.error:.0e} | "
+            f"{1e3 * result.seconds:.1f} | {f'{ratio:.1f}×' if place else ''} | {floor} | "
+            f"{result.first_seconds:.1f} |"
+        )
+    return rows
+
+
+def draw(held: list[tuple[Race, list[Result]]], path: Path) -> None:
+    height = -(-len(held) // 3)
+    figure, axes = plt.subplots(height, 3, figsize=(10, 2.8 * height), layout="constrained")
+    for axis, (race, results) in zip(axes.ravel(), held, strict=False):
+        for result in results:
+            if result.curve:
+                seconds, errors = np.array(sorted(result.curve, key=lambda pair: pair[1])).T
+                axis.loglog(1e3 * seconds, np.maximum(errors, 1e-16), "o-", label=result.name)
+        axis.axhline(race.accuracy, color="grey", linestyle=":")
+        axis.set(title=race.name, xlabel="ms", ylabel="error")
+        axis.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axis.legend()
+    for axis in axes.ravel()[len(held) :]:
+        axis.remove()
+    figure.savefig(path, dpi=80)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*headline(0), *variants(0), "usgs13"])
+    parser.add_argument("--variants", action="store_true", help="add the variants of polytope")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--problems", type=Path, help="a folder with correlation/usgs13.npz")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    races = headline(arguments.seed)
+    if arguments.variants or arguments.only:
+        races |= variants(arguments.seed)
+    if arguments.problems:
+        matrix = np.load(arguments.problems / "correlation" / "usgs13.npz")["A"]
+        races["usgs13"] = lambda: workloads.correlation(matrix=matrix)
+    elif "usgs13" in (arguments.only or ()):
+        parser.error("usgs13 needs --problems")
+
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}"
+    lines = [f"JAX {importlib.metadata.version('jax')}, {machine}", "", HEADER, "|" + " --- |" * 8]
+    print("\n".join(lines))
+    held = []
+    for name in arguments.only or races:
+        try:
+            race = races[name]()
+        except ImportError as error:
+            rows = [
+                f"| {name} | | missing ({error.name} makes the data or the reference) | | | | | |"
+            ]
+        else:
+            held.append((race, hold(race)))
+            rows = rows_of(*held[-1])
+        print("\n".join(rows), flush=True)
+        lines += rows
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / "table.md").write_text("\n".join(lines) + "\n")
+    if held:
+        draw(held, RESULTS / "time_against_accuracy.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""How cost grows, and the cases that a race does not show.
+
+python benchmarks/scale.py [growth] [image] [batch]
+"""
+
+import functools
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from polytope import Polytope
+from race import medians, timed
+from workloads import noisy_camera
+
+import dykstax as dx
+
+SWEEPS = 33  # fewer than any hand-over to Newton steps
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:
+    """A runner, the seconds that compiling took, and the megabytes that it needs."""
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    seconds, memory = time.perf_counter() - start, program.memory_analysis()
+    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return functools.partial(program, *jax.device_put(arguments)), seconds, size / 1e6
+
+
+def growth() -> None:
+    rng = np.random.default_rng(0)
+
+    def swept(x0: Any, terms: Any) -> Any:
+        solution = dx.solve(x0, terms, tol=0, max_sweeps=SWEEPS)
+        return solution.x, solution.sweeps
+
+    def variables(factor: int) -> Any:
+        terms = [dx.TotalVariation(0.1, isotropic=True), dx.Box(0.0, 1.0)]
+        return compiled(swept, rng.uniform(size=(512 * factor, 512)), terms)
+
+    def batch(factor: int) -> Any:
+        p = Polytope.random(batch=1024 * factor)
+        terms = [dx.Affine(p.A, p.b), dx.Polyhedron(p.G, upper=p.h)]
+        return compiled(jax.vmap(swept, (0, None)), p.points, terms)
+
+    def terms(factor: int) -> Any:
+        balls = [dx.L2Ball(11.0, rng.normal(size=100)) for _ in range(100 * factor)]
+        return compiled(lambda x0: swept(x0, balls), 5 * rng.normal(size=100))
+
+    print("| ten times the | ms a sweep | MB | compile, s |\n|" + " --- |" * 4)
+    for build in (variables, batch, terms):
+        (small, *first), (large, *second) = build(1), build(10)
+        both = zip(medians([small, large], 2), (small, large), strict=True)
+        times = [1e3 * seconds / int(run()[1].max()) for seconds, run in both]
+        pairs = [times, (first[1], second[1]), (first[0], second[0])]
+        cells = [f"{a:.3g} → {b:.3g} ({b / a:.1f}×)" for a, b in pairs]
+        print(f"| {build.__name__} | {' | '.join(cells)} |", flush=True)
+
+
+def image() -> None:
+    def loss(scale: Any, noisy: Any) -> Any:
+        solution = dx.solve(noisy, dx.TotalVariation(scale, isotropic=True), tol=1e-2)
+        return jnp.mean((solution.x - 0.5) ** 2), solution.status
+
+    run, _, size = compiled(jax.grad(loss, has_aux=True), 0.1, noisy_camera(2048))
+    seconds, (slope, status) = timed(run)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(
+        f"2048×2048 with gradient: {dx.Status(int(status)).name}, slope {slope:.4g}, "
+        f"{seconds:.0f} s, buffers {size / 1e3:.2f} GB, peak of the process {peak:.2f} GB"
+    )
+
+
+def batch() -> None:
+    """A hard member, a warm start, and the distance from the bare products."""
+    p = Polytope.random()
+    # The last two rows form a narrow wedge, which only one member's bounds make active.
+    p.G[-1] = -p.G[-2] + 1e-3 * np.random.default_rng(1).normal(size=p.G.shape[1])
+    easy = np.tile(np.r_[p.h[:-2], 1e3, 1e3], (len(p.points), 1))
+    hard = easy.copy()
+    hard[0, -2:] = 0, -1
+
+    def layer(points: Any, bounds: Any, init: Any = None) -> dx.Solution:
+        def one(point: Any, h: Any, init: Any) -> dx.Solution:
+            return dx.solve(
+                point, [dx.Affine(p.A, p.b), dx.Polyhedron(p.G, upper=h)], tol=1e-7, init=init
+            )
+
+        return jax.vmap(one)(points, bounds, init)
+
+    cold = jax.jit(layer)
+    earlier, moved = cold(p.points, easy), p.points + 1e-3 * p.loss
+    runners = {
+        "cold": functools.partial(cold, *jax.device_put((moved, easy))),
+        "one hard member": functools.partial(cold, *jax.device_put((moved, hard))),
+        "warm, after a change of 1e-3": compiled(layer, moved, easy, earlier)[0],
+    }
+    sweeps, rows = int(earlier.sweeps.max()), len(p.G)
+    gram, state = jnp.eye(rows), jnp.ones((rows, len(p.points)))
+    bare = compiled(lambda Q, u: jax.lax.fori_loop(0, sweeps, lambda _, u: Q @ u, u), gram, state)[
+        0
+    ]
+    *times, least = medians([*runners.values(), bare])
+    for (name, run), seconds in zip(runners.items(), times, strict=True):
+        solution = run()
+        solved, most = int(solution.converged.sum()), int(solution.sweeps.max())
+        print(f"{name}: {1e3 * seconds:.1f} ms, {solved} converged, at most {most} sweeps")
+    print(f"{sweeps} bare products: {1e3 * least:.1f} ms")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    checks = {check.__name__: check for check in (image, growth, batch)}
+    for name in sys.argv[1:] or checks:
+        checks[name]()

@@ -1,0 +1,46 @@
+"""The manual's examples run, every public name has one, and imports point down."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import dykstax as dx
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = "_base _linalg _solution _terms _plan _methods _derivative _entry _composite".split()
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/solver.md", "docs/derivatives.md"])
+def test_the_examples_of_a_page_run(name):
+    code = "\n".join(examples(ROOT / name))
+    assert "assert" in code
+    exec(code, {})
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_public_name_has_an_example():
+    names = set(dx.__all__) - {"plot"}
+    assert [name for name in names if ">>>" not in (getattr(dx, name).__doc__ or "")] == []
+
+
+def test_imports_point_down():
+    for path in (ROOT / "dykstax").rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts[1]
+        if own not in LAYERS:
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("dykstax"):
+                imported = [*node.module.split("."), None][1]
+                assert imported in LAYERS[: LAYERS.index(own) + 1], f"{path.name}: {node.module}"
