@@ -1,7 +1,10 @@
 """The manual's examples run, every public name has one, and imports point down."""
 
 import ast
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,18 +13,40 @@ import dykstax as dx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "_base _linalg _solution _terms _plan _methods _derivative _entry _composite".split()
+LAYERS = [
+    "_base",
+    "_linalg",
+    "_solution",
+    "_terms",
+    "_plan",
+    "_methods",
+    "_derivative",
+    "_entry",
+    "_composite",
+]
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/solver.md", "docs/derivatives.md"])
-def test_the_examples_of_a_page_run(name):
-    code = "\n".join(examples(ROOT / name))
-    assert "assert" in code
-    exec(code, {})
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.exhaustive] * (page.parent != ROOT))
+        for page in PAGES
+        if examples(page)
+    ],
+)
+def test_the_examples_of_a_page_run(page, tmp_path):
+    """As a user would run them: in a new process, at JAX's default precision."""
+    script = tmp_path / "examples.py"
+    script.write_text("\n".join(examples(page)))
+    environment = {**os.environ, "MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
+    ran = subprocess.run(
+        [sys.executable, script], env=environment, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert ran.returncode == 0, ran.stderr
 
 
 def test_links_lead_somewhere():

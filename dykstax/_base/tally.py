@@ -21,7 +21,7 @@ LONGEST = 512
 def tally(
     like: Array, *, sums: Sequence[PyTree] = (), largest: Sequence[PyTree] = ()
 ) -> list[Array]:
-    """The sum of all entries of each of ``sums``, then the largest magnitude in each of the rest."""
+    """The sum over each tree of ``sums``, then the largest magnitude in each of the others."""
     groups = [jax.tree.leaves(tree) for tree in sums]
     groups += [[abs(leaf) for leaf in jax.tree.leaves(tree)] for tree in largest]
     joins: list[Any] = [jax.lax.add] * len(sums) + [jax.lax.max] * len(largest)

@@ -3,6 +3,7 @@
 W (x − x0) + Σ Kᵀy = 0        K x − prox(K x + τ y) = 0
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -69,7 +70,7 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     change, value_change = _partial_jvp(lambda p: conditions(p, x, duals), problem, tangents[0])
     images = tuple(part.map(x) for part in problem.parts)
     jacobians = [
-        linearize(lambda u, atom=part.atom, step=step: atom._prox(u, step), image + step * y)[1]
+        linearize(functools.partial(_prox_of, part.atom, step), image + step * y)[1]
         for part, image, step, y in zip(problem.parts, images, steps, duals, strict=True)
     ]
     system = System(plan, anchored, images, duals, steps, jacobians)
@@ -105,6 +106,10 @@ _implicit.defjvp(_rule, symbolic_zeros=True)
 def without_nan(leaf: Array) -> Array:
     """One in place of NaN. Leaf by leaf, so that what a batch shares stays shared."""
     return jnp.where(jnp.isnan(leaf), 1, leaf) if is_floating(leaf) else leaf
+
+
+def _prox_of(atom: Any, step: Array, u: Array) -> Array:
+    return atom._prox(u, step)
 
 
 def _steps(plan: Plan) -> list[Array]:

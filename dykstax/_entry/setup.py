@@ -59,7 +59,8 @@ class Setup:
 
     @functools.cached_property
     def tol(self) -> Array:
-        return self._option(self.request.tol, default_tol(self.layout.dtype))
+        asked = self._option(self.request.tol, default_tol(self.layout.dtype))
+        return jnp.maximum(asked, epsilon(asked) ** 2)  # so that it can divide
 
     @functools.cached_property
     def plan(self) -> Plan:

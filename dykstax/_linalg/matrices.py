@@ -155,7 +155,7 @@ class Sparse(LinearMap):
     @property
     def offers_gram(self) -> bool:
         pattern = self.entries.pattern
-        return pattern is not None and np.sum(np.bincount(pattern.rows) ** 2) <= MOST_PAIRS
+        return pattern is not None and int(np.sum(np.bincount(pattern.rows) ** 2)) <= MOST_PAIRS
 
     def gram(self, weights: Array) -> Array:
         A, size = self.entries, self.in_size

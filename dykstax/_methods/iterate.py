@@ -27,6 +27,7 @@ class Goal(Node):
     may_give_up: bool = static(default=True)  # whether a stalled run may end before `max_sweeps`
     progress: bool = static(default=False)
     warm: bool = static(default=True)
+    stiffness: float = static(default=10.0)  # of the first Newton step
 
 
 class Iterate(NamedTuple):

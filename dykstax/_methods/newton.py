@@ -30,7 +30,6 @@ from dykstax._methods.line_search import line_search
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
-FIRST_STIFFNESS = 10.0
 MOST_INNER_STEPS = 60  # for one set of multipliers
 MOST_IDLE_STEPS = 200  # without a better point, before the run gives up
 MOST_STEPS = 1000
@@ -187,7 +186,7 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
 
     first, count = run.iterate, jnp.int32(0)
     origins = [envelope(plan, block).origin(block.map(first.x)) for block in plan.blocks]
-    stiffness = jnp.full_like(first.size, FIRST_STIFFNESS)
+    stiffness = jnp.full_like(first.size, goal.stiffness)
     far = jnp.inf * stiffness
     start = State(
         first,

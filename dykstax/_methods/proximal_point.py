@@ -16,13 +16,21 @@ from dykstax._base.control import loop
 from dykstax._linalg.maps import noise
 from dykstax._methods.certificates import unboundedness
 from dykstax._methods.dispatch import run_method
-from dykstax._methods.iterate import GAP_FACTOR, ROUNDING, Goal, Iterate, Run, unstarted
+from dykstax._methods.iterate import (
+    GAP_FACTOR,
+    ROUNDING,
+    Goal,
+    Iterate,
+    Run,
+    rounding_share,
+    unstarted,
+)
 from dykstax._methods.options import Method
 from dykstax._methods.schedule import Units
 from dykstax._plan.plan import Plan
 
 FIRST_TOLERANCE = 1e-2
-MOST_IDLE_STEPS = 12  # of the centre without a better point, before the run gives up
+MOST_IDLE_STEPS = 40  # of the centre without a better point, before the run gives up
 
 
 class _State(NamedTuple):
@@ -69,8 +77,9 @@ def proximal_point(
         duals = jax.tree.map(lambda y: now.strength * y, now.run.iterate.duals)
         begin = unstarted(local, duals, now.run.sweeps)
         begin = begin._replace(iterate=begin.iterate._replace(x=now.centre))
-        floor = jnp.maximum(goal.floor, rounding * largest(origin) / goal.tol)
-        inner_goal = goal._replace(tol=now.tolerance, floor=floor)
+        floor = jnp.maximum(goal.floor, rounding_share(goal.tol) * largest(origin))
+        # The multipliers are nearly right already, so Newton steps can start stiff.
+        inner_goal = goal._replace(tol=now.tolerance, floor=floor, stiffness=rounding**-0.2)
         run, hard = run_method(method, units, local, inner_goal, begin, now.hard)
         at = run.iterate
         stationarity, gap = _optimality(local, goal, at)
@@ -93,18 +102,21 @@ def proximal_point(
         tolerance = jnp.maximum(tolerance, now.tolerance / 100)
         slow = (stationarity > goal.tol) & (stationarity > 0.1 * now.stationarity)
         cheap = run.sweeps - now.run.sweeps < 100
-        growth = jnp.where(hard | (method is None), 5, jnp.where(cheap, 2, 1))
+        growth = jnp.where(hard | (method is None), 10, jnp.where(cheap, 2, 1))
         strength = jnp.minimum(
             now.strength * jnp.where(slow, growth, 1), first_strength / rounding**2
         )
 
         gained = (unscaled.error < 0.9 * now.best.error) | (move > 0.1)
-        idle_steps = jnp.where(gained, 0, now.idle_steps + 1)
+        solved = at.error <= now.tolerance
+        # A subproblem that was given up has cost as much as many that were solved.
+        idle_steps = jnp.where(gained & solved, 0, now.idle_steps + jnp.where(solved, 1, 8))
         latest = ~(now.best.error < unscaled.error) | confirming | run.proof.found
         running = found | ((unscaled.error > goal.tol) & ~run.proof.found & ~confirming)
-        running &= (run.sweeps < goal.max_sweeps) & ~(goal.may_give_up & hard & (idle_steps > 40))
-        feasible = at.error <= now.tolerance
-        kept_ray = jnp.where(confirming, jnp.where(feasible, now.ray, 0), 0)
+        running &= (run.sweeps < goal.max_sweeps) & ~(
+            goal.may_give_up & hard & (idle_steps > MOST_IDLE_STEPS)
+        )
+        kept_ray = jnp.where(confirming, jnp.where(solved, now.ray, 0), 0)
         going_on = _State(
             run._replace(iterate=unscaled),
             select(latest, unscaled, now.best),

@@ -85,9 +85,9 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
             ],
         )
         proximity = inner(x - plan.centre, (x - plan.centre) / plan.inverse) / 2
-        penalty = 0.0 if lead.traits.set else plan.strength * lead.atom._value(x)
+        penalty = 0 * rise if lead.traits.set else plan.strength * lead.atom._value(x)
         value = proximity + penalty + coupling
-        noise = 8 * ROUNDING * epsilon(x) * (proximity + abs(penalty) + load)
+        noise = 8 * ROUNDING * epsilon(x) * (proximity + jnp.abs(penalty) + load)
         curved = (rise - end) * longest > rise
         newest = Pair(now.step, change, jnp.where(curved, divide(1, rise - end), 0))
         secant = divide(rise - end, bending)
