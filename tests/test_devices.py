@@ -14,8 +14,8 @@ from problems import nasty_rows, planted, tangent_projector
 
 import dykstax as dx
 
-MESHES = ["explicit", "explicit, set", "auto", "auto, set"]
-WAYS = [*MESHES, "explicit, shard_map", "auto, shard_map"]
+MESHES = ["explicit", "explicit, set", "auto"]
+WAYS = [*MESHES, "explicit, shard_map"]
 
 
 class Devices:

@@ -111,7 +111,7 @@ def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lan
 
     def unfolded(leaf: Array) -> Array:
         padded = leaf.reshape(*front, room, *leaf.shape[2:])
-        return jax.lax.slice_in_dim(padded, 0, held, axis=len(front)).reshape(size, *leaf.shape[2:])
+        return (padded[:, :held] if front else padded[:held]).reshape(size, *leaf.shape[2:])
 
     def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
         waiting, result = folded(state[0]), state[1]

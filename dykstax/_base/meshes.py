@@ -78,10 +78,11 @@ def _on_the_mesh(leaf: Array) -> Array:
 
 
 def _sharded_like(x: PyTree, results: PyTree) -> PyTree:
-    kinds, structure = jax.tree.flatten(jax.tree.map(jax.typeof, x))
+    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(x)]
+    structure: Any = jax.tree.structure(x)
 
     def is_like_x(tree: PyTree) -> bool:
-        return jax.tree.structure(tree) == structure
+        return structure == jax.tree.structure(tree)
 
     def placed(leaf: Any, models: list[Any]) -> Any:
         for model in models:
