@@ -21,7 +21,7 @@ from race import timed
 import dykstax as dx
 
 ACCURACY, WRONG, TOL = 1e-6, 1e-4, 1e-10
-PEER_SECONDS = 20.0
+PEER_SECONDS = 5.0
 
 Outcome = tuple[str, Any, float]  # "solved", "infeasible", "unbounded" or "stopped"; x; seconds
 

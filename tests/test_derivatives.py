@@ -76,8 +76,10 @@ def test_tiny_and_zero_cotangents_in_float32():
         assert_allclose(gradient, size * np.array([0.5, -0.5, 0]), atol=1e-5 * size)
 
 
-def test_the_hessian_of_a_ball():
-    hessian = jax.hessian(lambda v: dx.project(v, dx.L2Ball())[0])(jnp.array([3.0, 4.0]))
+@BOTH_WAYS
+def test_the_hessian_of_a_ball_by_two_reverse_passes(others):
+    gradient = jax.grad(lambda v: dx.project(v, [dx.L2Ball(), *others])[0])
+    hessian = jax.jit(jax.jacrev(gradient))(jnp.array([3.0, 4.0]))
     assert_allclose(hessian, np.array([[-144, 8], [8, 69]]) / 3125)
 
 

@@ -91,6 +91,13 @@ def test_new_values_compile_nothing(caplog):
     assert_allclose([layer(dx.L2Ball(r))[0] for r in (1, 2.0)], [0.6, 1.2])
 
 
+def test_strict_promotion_and_nested_batches_trace(rng):
+    sets = polytope_terms(*polytope(rng))
+    gradient = jax.vmap(jax.vmap(jax.grad(lambda v: dx.project(v, sets)[0])))
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(gradient, np.ones((17, 18, 10))).shape == (17, 18, 10)
+
+
 def test_the_program_does_not_grow_with_rows_or_terms(rng):
     def length(terms):
         return len(jax.jit(lambda v: dx.solve(v, terms).x).lower(np.ones(5)).as_text().splitlines())

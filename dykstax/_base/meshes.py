@@ -28,6 +28,7 @@ def partitioned(point: Callable[..., PyTree]) -> Callable[[Entry], Entry]:
 
     def decorate(function: Entry) -> Entry:
         @functools.wraps(function)
+        @jax.numpy_dtype_promotion("standard")  # masks multiply floats, whatever the caller allows
         def on_mesh(*arguments: Any, **static: Any) -> PyTree:
             # Inside `shard_map`, a shared parameter's gradient is then summed here, and not within
             # a loop that each device leaves in its own time.

@@ -53,6 +53,7 @@ def _answer(anchored: bool, problem: Problem, found: Found) -> Answer:
 _implicit = jax.custom_jvp(_answer, nondiff_argnums=(0,))
 
 
+@jax.numpy_dtype_promotion("standard")
 def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     problem, found = primals
     answer = _implicit(anchored, problem, found)  # so that higher orders use this rule again
@@ -78,7 +79,10 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     def product(pair: Pair) -> Pair:
         live = tuple(b._replace(map=p.map) for b, p in zip(plan.blocks, problem.parts, strict=True))
         own = plan._replace(blocks=live, inverse=1 / problem.weights)
-        return system._replace(plan=own).product(*pair)
+        # The link below, for the solve that a second derivative brings: every leaf depends on x.
+        one = jnp.where(False, jnp.sum(x), 1)
+        image = system._replace(plan=own).product(*jax.tree.map(lambda leaf: one * leaf, pair))
+        return jax.tree.map(lambda leaf: one * leaf, image)
 
     def forward(_: Any, rhs: Pair) -> Pair:
         solution, accurate = solve_system(system, rhs, found.accuracy)

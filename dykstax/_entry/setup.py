@@ -18,7 +18,7 @@ from dykstax._methods import progress
 from dykstax._methods.iterate import Goal, Run, rounding_share, unstarted
 from dykstax._methods.options import Dykstra
 from dykstax._plan.plan import Plan, make_plan
-from dykstax._plan.problem import Ledger, Problem, arrange, lower
+from dykstax._plan.problem import Duals, Ledger, Problem, arrange, lower
 from dykstax._solution import Solution, Status
 
 DEFAULT_SWEEPS = 10_000
@@ -87,34 +87,33 @@ class Setup:
                     f"{shapes(expected)}"
                 )
 
+    @property
+    def max_sweeps(self) -> Array:
+        return jnp.where(self.valid, self._option(self.request.max_sweeps, DEFAULT_SWEEPS), 0)
+
     def start(self, anchored: bool) -> tuple[Goal, Run]:
         """The goal and the first state, from the warm start if it can be trusted."""
-        plan, warm, request = self.plan, self.request.warm, self.request
+        plan, request = self.plan, self.request
         duals, x, floor = plan.zero_duals(), plan.centre, jnp.zeros_like(self.tol)
-        if warm is not None:
-            warm = jax.lax.stop_gradient(warm)
+        if request.warm is not None:
+            warm = jax.lax.stop_gradient(request.warm)
             earlier, own = self.layout.pack(warm.x), self.ledger.from_terms(warm.duals)
-            trusted = (warm.status <= Status.MAX_SWEEPS) & jnp.isfinite(largest((earlier, own)))
-            if anchored:
-                # Multipliers of a far larger x0 would leave their rounding in this answer.
-                reach, size = largest(plan.primal(own)), largest(plan.centre)
-                trusted &= largest(plan.primal(own) - earlier) <= 1e3 * size + 1e-3 * largest(
-                    earlier
-                )
-                floor = jnp.where(trusted & (size == 0), rounding_share(self.tol) * reach, 0)
+            trusted = _trusted(plan, warm.status, earlier, own, anchored)
             duals, x = select(trusted, (own, earlier), (duals, x))
+            # On its way to x = x0 = 0 a warm run has no other size to measure against.
+            floor = jnp.where(largest(plan.centre) == 0, rounding_share(self.tol) * largest(x), 0)
         run = unstarted(plan, duals)
         if not anchored:
             run = run._replace(iterate=run.iterate._replace(x=x))
-        limit = jnp.where(self.valid, self._option(request.max_sweeps, DEFAULT_SWEEPS), 0)
-        return Goal(
+        goal = Goal(
             self.tol,
-            limit,
+            self.max_sweeps,
             floor,
-            request.max_sweeps is None,
-            request.progress,
-            warm is not None or not anchored,
-        ), run
+            may_give_up=request.max_sweeps is None,
+            progress=request.progress,
+            warm=request.warm is not None or not anchored,
+        )
+        return goal, run
 
     def status(self, run: Run, ray: Array | None = None) -> Array:
         error = run.iterate.error
@@ -170,3 +169,16 @@ class Setup:
             self.ledger.to_terms(run.proof.normals),
             None if ray is None else self.layout.restore(ray),
         )
+
+
+def _trusted(plan: Plan, status: Array, x: Array, duals: Duals, anchored: bool) -> Array:
+    """Multipliers that ran off, or came from a far larger x0, would leave their rounding behind."""
+    pull = largest([y * (b.squares / b.length) for b, y in zip(plan.blocks, duals, strict=True)])
+    size, reach = largest(plan.centre), largest(x)
+    tame = (status == Status.MAX_SWEEPS) & (pull <= 1e4 * jnp.maximum(size, reach))
+    trusted = ((status == Status.CONVERGED) | tame) & jnp.isfinite(
+        jnp.sum(x) + total(map(jnp.sum, duals))
+    )
+    if anchored:
+        trusted &= largest(plan.primal(duals) - x) <= 1e3 * size + 1e-3 * reach
+    return trusted
