@@ -150,7 +150,7 @@ MATRICES = [
     Case(
         "Marginals",
         lambda rows, columns: dx.Marginals(rows, columns * rows.sum() / columns.sum()),
-        (np.array([0.4, 1.1]), np.array([0.2, 0.5, 0.8])),
+        (np.array([0.4, 1.1]), np.array([0.27, 0.43, 0.8])),
         shape=(2, 3),
         constraints=lambda x, rows, columns: [cp.sum(x, 1) == rows, cp.sum(x, 0) == columns],
     ),
