@@ -6,6 +6,7 @@ FOLDER holds ``projections``, ``maros_meszaros`` and ``netlib``, in the format o
 """
 
 import argparse
+import resource
 import statistics
 import time
 from collections.abc import Callable
@@ -125,6 +126,7 @@ def main() -> None:
             except ImportError as error:
                 rows.append(f"| {which} | {solver} | missing: {error.name} | | | | |")
     print("\n".join(rows))
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
 if __name__ == "__main__":
