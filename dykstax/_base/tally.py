@@ -45,8 +45,3 @@ def _separately(group: list[Array], join: Callable[[Array, Array], Array], zero:
     if join is jax.lax.add:
         return sum((jnp.sum(leaf) for leaf in group), zero)
     return functools.reduce(jnp.maximum, (jnp.max(leaf, initial=0) for leaf in group), zero)
-
-
-def products(a: PyTree, b: PyTree) -> PyTree:
-    """The summands of an inner product."""
-    return jax.tree.map(jnp.multiply, a, b)

@@ -27,6 +27,7 @@ from dykstax._methods.hessian import (
 )
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
 from dykstax._methods.line_search import line_search
+from dykstax._plan.blocks import Block
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
@@ -102,16 +103,37 @@ class _Subproblem:
         return length, shifts, found
 
 
+def _product_work(block: Block) -> float:
+    """Roughly what one product with a block's Hessian costs, in the units of `MOST_WORK`."""
+    per_entry = 8 if isinstance(block.map, Dense) else 60
+    per_number = 1000 if block.traits.costly else 60
+    return per_entry * block.map.stored_entries + per_number * (
+        block.map.in_size + block.map.out_size
+    )
+
+
+def _verdict(
+    state: State, energy: Array, dual_step: Array, idle: Array, curved: bool
+) -> tuple[Array, Array]:
+    """Whether to update the multipliers now, and by what factor to raise the stiffness.
+
+    ``energy`` is the squared gradient, and ``idle`` says that a full step hardly moved x.
+    """
+    # Rockafellar's relative criterion: the gradient is small beside the step of the dual.
+    solved = energy <= 0.04 * dual_step
+    stuck = idle & (energy > state.gradient_energy / 2)
+    if curved:  # this needs more, or the stiffness outruns the reach of Newton's model
+        patient = (state.inner_steps < 4) & ~stuck
+        solved &= ~patient | (state.stiffness * energy <= 40 * dual_step)
+    growth = jnp.where(state.inner_steps < 3, 10, jnp.where(state.inner_steps < 10, 4, 2))
+    return solved | stuck | (state.inner_steps >= MOST_INNER_STEPS), jnp.where(solved, growth, 1)
+
+
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     rounding, factoring = epsilon(plan.centre), choose_factoring(plan)
-    product_work = factoring.solve_work + sum(
-        (8 if isinstance(b.map, Dense) else 60) * b.map.stored_entries
-        + (1000 if b.traits.costly else 60) * (b.map.in_size + b.map.out_size)
-        for b in plan.blocks
-    )
+    product_work = factoring.solve_work + sum(map(_product_work, plan.blocks))
     most_work = max(MOST_WORK, LEAST_WORK * (factoring.factor_work or 100 * product_work))
     tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
-
     constant = constant_part(plan)
 
     def advance(state: State, _: Array, clock: Array) -> tuple[State, Reading]:
@@ -144,16 +166,9 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         ]
         fresh = [form.origin(image) for form, image in zip(local.forms, images, strict=True)]
 
-        # Rockafellar's relative criterion: the gradient is small beside the step of the dual.
-        solved_well = energy <= 0.04 * dual_step
-        stuck = small & (energy > state.gradient_energy / 2) & (length > 0.5)
-        if any(form.noisy for form in local.forms):
-            # A curved set needs more, or the stiffness outruns the reach of Newton's model.
-            patient = (state.inner_steps < 4) & ~stuck
-            solved_well &= ~patient | (state.stiffness * energy <= 40 * dual_step)
-        settled = solved_well | stuck | (state.inner_steps >= MOST_INNER_STEPS)
-        growth = jnp.where(state.inner_steps < 3, 10, jnp.where(state.inner_steps < 10, 4, 2))
-        growth = jnp.where(solved_well & (solved.steps < most_products), growth, 1)
+        curved = any(form.noisy for form in local.forms)
+        settled, growth = _verdict(state, energy, dual_step, small & (length > 0.5), curved)
+        growth = jnp.where(solved.steps < most_products, growth, 1)
         broke_down = ~(solved.residual < 1) & (solved.steps == 0)  # a factor that is not definite
         stiffness = state.stiffness * jnp.where(broke_down, 0.1, growth)
         # An envelope's noise must stay well below the error that is left.
@@ -189,16 +204,16 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     stiffness = jnp.full_like(first.size, goal.stiffness)
     far = jnp.inf * stiffness
     start = State(
-        first,
-        first.x,
-        origins,
-        first.duals,
-        stiffness,
-        far,
-        count,
-        count,
-        far,
-        0 * stiffness,
-        run.proof,
+        best=first,
+        x=first.x,
+        origins=origins,
+        duals=first.duals,
+        stiffness=stiffness,
+        ceiling=far,
+        inner_steps=count,
+        idle_steps=count,
+        gradient_energy=far,
+        work=0 * stiffness,
+        proof=run.proof,
     )
     return Stepper(start, advance, lambda state: (state.best, state.proof))
