@@ -1,5 +1,6 @@
 """The base of terms that are given by their parts."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,7 +25,13 @@ class Composite(Term):
         tol = max(rounding**0.8, 16 * rounding)
         solution = solve(v, _Bound(self), weights=weights, tol=tol)
         close = (solution.status == Status.MAX_SWEEPS) & (solution.residual <= default_tol(v.dtype))
-        return jnp.where(solution.converged | close, solution.x, jnp.nan)
+        # A solve is exact relative to v. For a far v that could leave x well outside a small set.
+        found = inside = jax.lax.stop_gradient(solution.x)
+        for part in jax.lax.stop_gradient(self._own_parts(v)):
+            if part.atom._traits.set and part.map.is_selection:
+                image = part.map(inside)
+                inside += part.map.adjoint(part.atom._prox(image, jnp.ones((), v.dtype)) - image)
+        return jnp.where(solution.converged | close, solution.x + (inside - found), jnp.nan)
 
     def _value(self, x: Array) -> Array:
         return total((_part_value(part, x) for part in self._own_parts(x)), jnp.zeros((), x.dtype))
