@@ -6,6 +6,7 @@ FOLDER holds ``projections``, ``maros_meszaros`` and ``netlib``, in the format o
 """
 
 import argparse
+import re
 import resource
 import statistics
 import time
@@ -84,9 +85,11 @@ def with_clarabel(program: Program, _: str) -> Outcome:
 SOLVERS = {"dykstax": with_dykstax, "OSQP": with_osqp, "Clarabel": with_clarabel}
 
 
-def table_row(folder: Path, which: str, solver: str) -> str:
+def table_row(folder: Path, which: str, solver: str, names: str) -> str:
     failed, false_claims, times = [], 0, []
     for program in load(folder, which):
+        if not re.match(names, program.name):
+            continue
         claim, x, seconds = SOLVERS[solver](program, which)
         if which == "infeasible":
             error, right, false = np.nan, claim == "infeasible", claim in ("solved", "unbounded")
@@ -102,7 +105,7 @@ def table_row(folder: Path, which: str, solver: str) -> str:
         times.append(seconds)
     return (
         f"| {which} | {solver} | {len(times) - len(failed)} of {len(times)} | {false_claims} | "
-        f"{statistics.median(times):.3f} | {max(times):.1f} | {' '.join(failed)} |"
+        f"{statistics.median(times or [0]):.3f} | {max(times, default=0):.1f} | {' '.join(failed)} |"
     )
 
 
@@ -111,6 +114,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--names", default="", help="a pattern for the start of the names")
     arguments = parser.parse_args()
     if not (arguments.folder / "projections").is_dir():
         parser.error(f"{arguments.folder} has no folder `projections`")
@@ -122,7 +126,7 @@ def main() -> None:
     for which in arguments.sets:
         for solver in arguments.solvers:
             try:
-                rows.append(table_row(arguments.folder, which, solver))
+                rows.append(table_row(arguments.folder, which, solver, arguments.names))
             except ImportError as error:
                 rows.append(f"| {which} | {solver} | missing: {error.name} | | | | |")
     print("\n".join(rows))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -112,6 +113,16 @@ def test_linear_programs_end_in_the_right_status(rng):
     assert len(seen) == 3
 
 
+def test_small_entries_are_feasible_beside_huge_ones(rng):
+    for _ in range(5):
+        rows, upper = np.vstack([np.eye(5), -np.eye(5), rng.normal(size=(2, 5))]), np.ones(12)
+        rows[10:, 0], upper[0] = 0, 1e6
+        cost = np.r_[-1, rng.normal(size=4)]
+        solution = dx.minimize([dx.Linear(cost), dx.Polyhedron(rows, upper=upper)], np.zeros(5))
+        assert solution.converged
+        assert np.max((rows @ solution.x - upper)[1:]) < 1e-5
+
+
 def test_a_far_optimum_is_not_unbounded():
     for slope in (1e-3, 1e-6):
         sets = dx.Polyhedron(np.array([[slope, 1.0], [0.0, -1.0]]), upper=np.array([1.0, 0.0]))
@@ -130,6 +141,17 @@ def test_unbounded_on_a_cone_and_along_a_flat_quadratic():
         return dx.minimize(terms, np.ones(3)).status
 
     assert (status(2.0), status(0.5)) == (dx.Status.UNBOUNDED, dx.Status.CONVERGED)
+
+
+def test_quadratics_that_are_flat_in_a_skew_direction(rng):
+    for tilt in (1.0, 1e-3, 0.0) * 3:
+        rows = rng.normal(size=(3, 4))
+        flat = scipy.linalg.null_space(rows)[:, 0]
+        cost = rng.normal(size=3) @ rows + tilt * flat
+        solution = dx.minimize(dx.Quadratic(rows.T @ rows, cost), np.zeros(4))
+        assert solution.status == (dx.Status.UNBOUNDED if tilt else dx.Status.CONVERGED)
+        if tilt:
+            assert_allclose(solution.ray, -flat / np.abs(flat).max(), atol=1e-8)
 
 
 def test_a_large_banded_problem_with_shuffled_columns(rng):

@@ -46,9 +46,10 @@ class _State(NamedTuple):
     running: Array
 
 
-def typical_pull(plan: Plan, x: Array, size: Array) -> Array:
-    """How far the functions, at unit strength, would move a point at that distance from x."""
-    probe, forces = x + size * noise(0, x), [jnp.zeros_like(x)]
+def typical_pull(plan: Plan, x: Array, reach: Array) -> Array:
+    """How far the functions, at unit strength, would move a point within this reach of x."""
+    probe, forces, size = x + reach * noise(0, x), [jnp.zeros_like(x)], largest(reach)
+    size = jnp.where(size > 0, size, 1)
     for block in plan.blocks:
         u, step = block.map(probe), epsilon(x) ** 0.5 * size * block.squares
         if block.traits.quadratic:
@@ -82,7 +83,10 @@ def proximal_point(
         inner_goal = goal._replace(tol=now.tolerance, floor=floor, stiffness=rounding**-0.2)
         run, hard = run_method(method, units, local, inner_goal, begin, now.hard)
         at = run.iterate
-        stationarity, gap = _optimality(local, goal, at)
+        stationarity, gap = _optimality(local, goal, at, jnp.abs(at.x) + largest(origin))
+        # Far out on an unbounded problem rounding hides the slope, but x does not come to rest.
+        move = divide(largest(at.x - now.centre), at.size)
+        stationarity = jnp.maximum(stationarity, jnp.where(move > 0.01, 2 * goal.tol, 0))
         residual = jnp.maximum(at.residual, stationarity)
         unscaled = at._replace(
             duals=jax.tree.map(lambda y: y / now.strength, at.duals),
@@ -95,12 +99,18 @@ def proximal_point(
         found = (defect <= 1) & ~confirming & ~run.proof.found
 
         # A ray, or a gap that lags behind, needs subproblems solved beyond `tol`.
-        exacting = (defect < rounding**-0.5) | (residual <= goal.tol)
+        nearly_a_ray = (defect < rounding**-0.4) & (move > 0.5) & ~confirming
+        exacting = nearly_a_ray | (residual <= goal.tol)
         least = jnp.where(exacting, 16 * rounding, jnp.maximum(goal.tol / 4, 4 * rounding))
-        move = divide(largest(at.x - now.centre), at.size)
-        tolerance = jnp.maximum(jnp.minimum(now.tolerance / 2, 0.02 * move), least)
+        tolerance = jnp.maximum(jnp.minimum(now.tolerance / 2, 0.02 * move) * ~nearly_a_ray, least)
         tolerance = jnp.maximum(tolerance, now.tolerance / 100)
-        slow = (stationarity > goal.tol) & (stationarity > 0.1 * now.stationarity)
+        # The residual is relative to the largest entry of x. If that is huge, one tighter step
+        # makes the constraints on the small entries hold too.
+        fine = goal.tol / jnp.clip(at.size, 1, jnp.clip(goal.tol / (200 * rounding), 1, 1e4))
+        converged = unscaled.error <= goal.tol
+        polish = converged & (at.residual > fine) & (now.tolerance > fine)
+        tolerance = jnp.where(polish, fine, tolerance)
+        slow = (stationarity > 2 * goal.tol) & (stationarity > 0.1 * now.stationarity)
         cheap = run.sweeps - now.run.sweeps < 100
         growth = jnp.where(hard | (method is None), 10, jnp.where(cheap, 2, 1))
         strength = jnp.minimum(
@@ -111,8 +121,8 @@ def proximal_point(
         solved = at.error <= now.tolerance
         # A subproblem that was given up has cost as much as many that were solved.
         idle_steps = jnp.where(gained & solved, 0, now.idle_steps + jnp.where(solved, 1, 8))
-        latest = ~(now.best.error < unscaled.error) | confirming | run.proof.found
-        running = found | ((unscaled.error > goal.tol) & ~run.proof.found & ~confirming)
+        latest = ~(now.best.error < unscaled.error) | converged | confirming | run.proof.found
+        running = found | (((unscaled.error > goal.tol) | polish) & ~run.proof.found & ~confirming)
         running &= (run.sweeps < goal.max_sweeps) & ~(
             goal.may_give_up & hard & (idle_steps > MOST_IDLE_STEPS)
         )
@@ -161,14 +171,14 @@ def _proximity(plan: Plan, x: Array) -> Array:
     return inner(x - plan.centre, (x - plan.centre) / plan.inverse) / 2
 
 
-def _optimality(plan: Plan, goal: Goal, at: Iterate) -> tuple[Array, Array]:
+def _optimality(plan: Plan, goal: Goal, at: Iterate, reach: Array) -> tuple[Array, Array]:
     """How far the forces are from balance, and the duality gap, both on the scale of `tol`."""
     rounding = ROUNDING * epsilon(at.x)
     rows = list(zip(plan.blocks, at.duals, at.points, strict=True))
     forces = [block.map.adjoint(y) for block, y, _ in rows]
     net = total(forces)
     # At a smooth minimum every force vanishes, and only rounding gives a scale.
-    noise_level = 4 * rounding * plan.strength * typical_pull(plan, at.x, at.size) / plan.inverse
+    noise_level = 4 * rounding * plan.strength * typical_pull(plan, at.x, reach) / plan.inverse
     noise_level += rounding * jnp.sqrt(total(b.map.column_squares(y * y) for b, y, _ in rows))
     imbalance = largest(net / (largest(forces) + noise_level / goal.tol + (net == 0)))
 
