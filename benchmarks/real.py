@@ -105,7 +105,8 @@ def table_row(folder: Path, which: str, solver: str, names: str) -> str:
         times.append(seconds)
     return (
         f"| {which} | {solver} | {len(times) - len(failed)} of {len(times)} | {false_claims} | "
-        f"{statistics.median(times or [0]):.3f} | {max(times, default=0):.1f} | {' '.join(failed)} |"
+        f"{statistics.median(times or [0]):.3f} | {max(times, default=0):.1f} | "
+        f"{' '.join(failed)} |"
     )
 
 

@@ -28,6 +28,7 @@ class Goal(Node):
     progress: bool = static(default=False)
     warm: bool = static(default=True)
     stiffness: float = static(default=10.0)  # of the first Newton step
+    pull_weight: Any = 1.0  # how much of the functions' pull counts as a size of the problem
 
 
 class Iterate(NamedTuple):
@@ -111,7 +112,7 @@ def assess(
         ],
     )
     # Where x0 and x both vanish, the functions' pull on x is the only scale of the problem.
-    size = maximum([size, goal.floor, rounding_share(goal.tol) * function_pull])
+    size = maximum([size, goal.floor, rounding_share(goal.tol) * goal.pull_weight * function_pull])
     error = residual = jnp.where(distance == 0, 0, distance / size)
 
     # With huge multipliers a small residual can still hide a wrong answer. The gap shows it.
