@@ -63,7 +63,8 @@ def growth() -> None:
 
 def image() -> None:
     def loss(scale: Any, noisy: Any) -> Any:
-        solution = dx.solve(noisy, dx.TotalVariation(scale, isotropic=True), tol=1e-2)
+        penalty = dx.TotalVariation(scale, isotropic=True)
+        solution = dx.solve(noisy, penalty, tol=1e-2, derivative_tol=1e-2)
         return jnp.mean((solution.x - 0.5) ** 2), solution.status
 
     run, _, size = compiled(jax.grad(loss, has_aux=True), 0.1, noisy_camera(2048))
