@@ -1,5 +1,6 @@
 """Rules for ``vmap`` that lay a batch out better than the default does."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from dykstax._base.arithmetic import select
 from dykstax._base.closure import Closure
-from dykstax._base.control import State, loop, typed_like, varying_alike
+from dykstax._base.control import State, batch_max, loop, typed_like, varying_alike
 from dykstax._base.inputs import PyTree
 from dykstax._base.meshes import mesh_of
 
 FEWEST_COLUMNS = 16
+IN_BOUNDS = "promise_in_bounds"
 
 
 def by_columns(function: Callable[[Any, Any], Any], shared: PyTree, vectors: PyTree) -> PyTree:
@@ -29,6 +32,7 @@ def by_columns(function: Callable[[Any, Any], Any], shared: PyTree, vectors: PyT
         columns = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], vectors)
         return jax.tree.map(lambda leaf: leaf[..., 0], function(shared, columns))
 
+    @jax.numpy_dtype_promotion("standard")  # this runs in the caller's context, not the solver's
     def rule(size: int, batched: Any, shared: PyTree, vectors: PyTree) -> Any:
         if any(jax.tree.leaves(batched[0])) or size < FEWEST_COLUMNS:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
@@ -77,7 +81,9 @@ def where_needed(
             (needed, otherwise),
         )
         if size:
-            result = _serve(needed, closure, batched[1], result, _lanes(size, footprint))
+            # XLA moves the work on shared data out of a loop, and would do it when nobody waits.
+            serve = functools.partial(_serve, needed, closure, batched[1], _lanes(size, footprint))
+            result = jax.lax.cond(batch_max(needed), serve, lambda same: same, result)
         return result, jax.tree.map(lambda _: True, result)
 
     return branch(needed, closure, otherwise)
@@ -90,11 +96,10 @@ def _lanes(size: int, footprint: int) -> int:
     return max(1, min(wanted, size // 4, 2**25 // footprint))
 
 
-def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lanes: int) -> State:
+def _serve(needed: Array, closure: Closure, batched: Closure, lanes: int, result: State) -> State:
     """In each round, every lane computes the first of its members that still waits.
 
-    Members are picked by masks and sums, not by indexing, so that a sharded batch is never
-    gathered on one device.
+    A lane indexes only its own members, so that a sharded batch is never gathered on one device.
     """
     size, mesh = needed.shape[0], mesh_of(needed)
     # On a mesh every device gets lanes of its own, so that no member has to travel.
@@ -114,35 +119,32 @@ def _serve(needed: Array, closure: Closure, batched: Closure, result: State, lan
         return (padded[:, :held] if front else padded[:held]).reshape(size, *leaf.shape[2:])
 
     def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
-        waiting, result = folded(state[0]), state[1]
-        places = jnp.arange(depth)[None]
-        turn = places == jnp.min(jnp.where(waiting, places, depth), axis=1, keepdims=True) % depth
+        waiting, result = state
+        turn = jax.lax.argmax(waiting, 1, jnp.int32)
 
-        def picked(is_batched: bool, leaf: Array) -> Array:
-            if not is_batched:
-                return leaf
-            own = jnp.where(_aligned(turn, leaf.ndim + 1), folded(leaf), jnp.zeros((), leaf.dtype))
-            own = jnp.any(own, axis=1) if leaf.dtype == bool else jnp.sum(own, 1, leaf.dtype)
-            return own[0] if lanes == 1 else own
-
-        members = jax.tree.map(picked, batched, closure)
-        if lanes == 1 or not any(jax.tree.leaves(batched)):
-            computed = jax.tree.map(lambda leaf: leaf[None], members())
-        else:
-            axes = tuple(0 if is_batched else None for is_batched in batched.constants)
-            computed = jax.vmap(lambda c: closure._replace(constants=c)(), (axes,))(
-                members.constants
-            )
-        served = unfolded(turn & waiting)
+        def picked(leaf: Array) -> Array:
+            return jax.vmap(lambda own, place: own.at[place].get(mode=IN_BOUNDS))(leaf, turn)
 
         def written(new: Array, old: Array) -> Array:
-            spread = unfolded(jnp.broadcast_to(new[:, None], (lanes, depth, *new.shape[1:])))
-            return jnp.where(_aligned(served, old.ndim), spread, old)
+            return jax.vmap(lambda own, place, value: own.at[place].set(value, mode=IN_BOUNDS))(
+                old, turn, new
+            )
 
-        return state[0] & ~served, jax.tree.map(written, computed, result)
+        def computed(constants: tuple[Any, ...]) -> State:
+            return closure._replace(constants=constants)()
 
-    return loop(lambda state: jnp.any(state[0]), one_round, (needed, result))[1]
+        own = [picked(c) if flag else c for flag, c in zip(flags, constants, strict=True)]
+        if lanes == 1:
+            own = [c[0] if flag else c for flag, c in zip(flags, own, strict=True)]
+            new = jax.tree.map(lambda leaf: leaf[None], computed(tuple(own)))
+        else:
+            axes = tuple(0 if flag else None for flag in flags)
+            new = jax.vmap(computed, (axes,), axis_size=lanes)(tuple(own))
+            # A lane with nobody waiting has computed its first member in vain.
+            new = jax.vmap(select)(picked(waiting), new, jax.tree.map(picked, result))
+        return written(jnp.zeros(lanes, bool), waiting), jax.tree.map(written, new, result)
 
-
-def _aligned(mask: Array, rank: int) -> Array:
-    return mask.reshape(mask.shape + (1,) * (rank - mask.ndim))
+    flags = batched.constants
+    constants = [folded(c) if flag else c for flag, c in zip(flags, closure.constants, strict=True)]
+    start = jax.tree.map(folded, (needed, result))
+    return jax.tree.map(unfolded, loop(lambda state: jnp.any(state[0]), one_round, start)[1])

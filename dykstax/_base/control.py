@@ -16,18 +16,17 @@ State = TypeVar("State")
 
 @custom_vmap
 def batch_max(value: Array) -> Array:
-    """The value itself, or under ``vmap`` the largest of the batch, no longer batched.
+    """The largest entry, not below zero, and under ``vmap`` that of the whole batch, unbatched.
 
     A loop whose predicate passes through here keeps its counters unbatched, and a branch on it
     stays a branch, where ``vmap`` would run both sides.
     """
-    return value
+    return jnp.max(value, initial=0).astype(value.dtype) if value.ndim else value
 
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
-    reduced = jnp.max(value, axis=0, initial=0) if batched[0] else value
-    return batch_max(reduced.astype(value.dtype)), False
+    return batch_max(value), False
 
 
 def varying_alike(tree: State, *others: PyTree) -> State:

@@ -16,7 +16,8 @@ from dykstax._base.arithmetic import inner, select, total
 from dykstax._base.control import linear_solve, linearize
 from dykstax._base.inputs import PyTree, is_floating
 from dykstax._base.node import with_leaves
-from dykstax._derivative.system import Accuracy, Pair, System, solve_system
+from dykstax._derivative.solver import solve_system
+from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._plan.coupling import as_step
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals, Problem
@@ -84,15 +85,16 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         image = system._replace(plan=own).product(*jax.tree.map(lambda leaf: one * leaf, pair))
         return jax.tree.map(lambda leaf: one * leaf, image)
 
-    def forward(_: Any, rhs: Pair) -> Pair:
-        solution, accurate = solve_system(system, rhs, found.accuracy)
+    def forward(_: Any, rhs: Pair, transposed: bool = False) -> Pair:
+        solution, accurate = solve_system(system, rhs, found.accuracy, transposed)
         failed = found.converged & ~accurate
         return jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), solution)
 
     def backward(_: Any, rhs: Pair) -> Pair:
         # The transposed system is the same one in u and E v, and D v follows from u.
         a, b = rhs
-        u, active = forward(None, (a, tuple(system.excess(i, own) for i, own in enumerate(b))))
+        excess = tuple(system.excess(index, own) for index, own in enumerate(b))
+        u, active = forward(None, (a, excess), transposed=True)
         rows = zip(plan.blocks, active, b, steps, strict=True)
         return u, tuple(v + (block.map(u) - own) / step for block, v, own, step in rows)
 

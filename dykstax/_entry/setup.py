@@ -102,9 +102,7 @@ class Setup:
             duals, x = select(trusted, (own, earlier), (duals, x))
             # On its way to x = x0 = 0 a warm run has no other size to measure against.
             floor = jnp.where(largest(plan.centre) == 0, rounding_share(self.tol) * largest(x), 0)
-        run = unstarted(plan, duals)
-        if not anchored:
-            run = run._replace(iterate=run.iterate._replace(x=x))
+            x = plan.primal(duals) if anchored else x
         goal = Goal(
             self.tol,
             self.max_sweeps,
@@ -113,7 +111,7 @@ class Setup:
             progress=request.progress,
             warm=request.warm is not None or not anchored,
         )
-        return goal, run
+        return goal, unstarted(x, duals)
 
     def status(self, run: Run, ray: Array | None = None) -> Array:
         error = run.iterate.error

@@ -59,32 +59,32 @@ def conjugate_gradient(
 
 
 def conjugate_residual(
-    operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any, dot: Any = inner
+    operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any
 ) -> tuple[PyTree, Array, Array]:
     """Minimize the residual of a system at unit scale, which may be singular and inconsistent.
 
     Unlike in conjugate gradients the residual never grows, so rounding in a singular system does
     no harm. Returns the solution, the relative residual, and whether that lies in the null space,
-    which marks a least-squares solution. A ``dot`` by columns solves one system in each.
+    which marks a least-squares solution.
     """
-    first = dot(rhs, rhs)
+    first = inner(rhs, rhs)
     enough, flatness = tolerance**2 * first, 4 * epsilon(first)
 
     def step(state: tuple) -> tuple:
         count, x, r, direction, image, previous, squares, flat = state
         product = operator(r)
-        energy = dot(r, product)
+        energy = inner(r, product)
         flat |= energy <= flatness * squares
         active = (squares > enough) & ~flat
         weight = jnp.where(active, divide(energy, previous), 0)
         direction, image = add_scaled(r, weight, direction), add_scaled(product, weight, image)
-        length = jnp.where(active, divide(energy, dot(image, image)), 0)
+        length = jnp.where(active, divide(energy, inner(image, image)), 0)
         x, r = add_scaled(x, length, direction), add_scaled(r, -length, image)
-        return count + 1, x, r, direction, image, energy, dot(r, r), flat
+        return count + 1, x, r, direction, image, energy, inner(r, r), flat
 
     def running(state: tuple) -> Array:
         count, *_, squares, flat = state
-        return batch_max(jnp.any((squares > enough) & ~flat & (count < max_steps)))
+        return batch_max((squares > enough) & ~flat & (count < max_steps))
 
     nothing, zero = zeros_like(rhs), jnp.zeros_like(first)
     start = (jnp.int32(0), nothing, rhs, nothing, nothing, zero, first, zero != 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from dykstax._base.arithmetic import divide, epsilon, largest, matmul
+from dykstax._base.arithmetic import divide, epsilon, matmul
 from dykstax._base.control import if_any
 
 COLUMNS_AT_ONCE = 64
@@ -26,8 +26,8 @@ def inverse_root(matrix: Array) -> Array:
 def orthonormalizer(rows: Array) -> tuple[Array, Array]:
     """T and ``T rows``, whose own rows are orthonormal or zero and span the same space.
 
-    Cholesky is ten times faster than the singular value decomposition, which takes over if the
-    result is not orthonormal: when rows are redundant or nearly so.
+    The rows must be of length one or zero. Cholesky is ten times faster than the singular value
+    decomposition, which takes over when they are redundant or nearly so.
     """
     height, width = rows.shape
     rounding = epsilon(rows)
@@ -41,9 +41,9 @@ def orthonormalizer(rows: Array) -> tuple[Array, Array]:
     if height > width:
         return rank_revealing()
     transform = inverse_root(matmul(rows, rows.T))
-    basis = matmul(transform, rows)
-    defect = largest(matmul(basis, basis.T) - jnp.eye(height, dtype=rows.dtype))
-    return if_any(~(defect <= rounding**0.8), rank_revealing, (transform, basis))
+    # The rounding of the Gram matrix reaches the result magnified by the square of the transform.
+    sound = jnp.all(jnp.sum(transform * transform, axis=1) <= rounding**-0.2)
+    return if_any(~sound, rank_revealing, (transform, matmul(transform, rows)))
 
 
 def symmetric_matrix(operator: Callable[[Array], Array], like: Array) -> Array:

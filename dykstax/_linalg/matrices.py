@@ -108,7 +108,8 @@ class Dense(LinearMap):
         return matmul(y.ravel(), self.entries).reshape(self.in_shape)
 
     def row_squares(self, weights: Array) -> Array:
-        return self._replace(entries=jnp.square(self.entries))(weights)
+        # The matrix stands on the left, or XLA would transpose a batch of matrices.
+        return matmul(jnp.square(self.entries), weights.ravel()).reshape(self.out_shape)
 
     def column_squares(self, weights: Array) -> Array:
         return self._replace(entries=jnp.square(self.entries)).adjoint(weights)

@@ -13,6 +13,7 @@ from dykstax._methods.iterate import WILDEST, Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
 from dykstax._methods.quasi_newton import has_smooth_dual, quasi_newton
+from dykstax._methods.reflections import patience_of
 from dykstax._methods.schedule import Units, paper_style
 from dykstax._plan.plan import Plan
 
@@ -51,12 +52,17 @@ def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Ru
     patience = 200 if plan.costly else max(500, min(size, 1000)) if factoring.exists else 2000
     first = goal if hard is None else goal._replace(max_sweeps=jnp.where(hard, 0, goal.max_sweeps))
     if plan.coupling is not None:
-        stepper = coupled(plan, first, run, plan.coupling)
+        swept = coupled(
+            plan,
+            first,
+            run,
+            plan.coupling,
+            patience if plan.costly else patience_of(plan.coupling, size),
+        )
     elif has_smooth_dual(plan):
-        stepper = quasi_newton(plan, first, run)
+        swept = drive(quasi_newton(plan, first, run), first, run.sweeps, patience)
     else:
-        stepper = ascent(plan, first, run, default_style(plan))
-    swept = drive(stepper, first, run.sweeps, patience)
+        swept = drive(ascent(plan, first, run, default_style(plan)), first, run.sweeps, patience)
     swept = swept if hard is None else select(hard, run, swept)
 
     def finish() -> Run:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from dykstax._methods import progress
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run
 
 FIRST_REVIEW = 64  # sweeps before the pace is judged; it is judged again each time they double
+LEAST_SHARE = 1 / 8  # of its patience, that the last member of a batch in columns is left
 
 
 class Reading(NamedTuple):
@@ -21,14 +23,17 @@ class Reading(NamedTuple):
     halt: Any = False
 
 
+Advance = Callable[[Any, Array, Array], tuple[Any, Reading]]  # state, sweeps to do, sweeps done
+Stride = Callable[[Array], Any]  # from the sweeps done to those before the next test
+
+
 class Stepper(NamedTuple):
     """A method, as the driver sees it."""
 
     start: Any
-    advance: Callable[[Any, Array, Array], tuple[Any, Reading]]  # state, sweeps to do, sweeps done
+    advance: Advance
     result: Callable[[Any], tuple[Iterate, Proof]]
     stride: int = 1  # sweeps between two tests
-    opening: int | None = None  # the first stride, if it differs
 
 
 class _Loop(NamedTuple):
@@ -42,36 +47,55 @@ class _Loop(NamedTuple):
 
 
 def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = None) -> Run:
+    """A method's whole run, of which ``spent`` sweeps are already used."""
+
+    def stride(clock: Array) -> Any:
+        # One sweep may be all that a feasible x0 or a warm start needs.
+        return 1 if stepper.stride == 1 else jnp.where(clock == 0, 1, stepper.stride)
+
+    state, sweeps = pursue(stepper.start, stepper.advance, stride, goal, spent, patience)
+    iterate, proof = stepper.result(state)
+    return Run(iterate, sweeps, proof)
+
+
+def pursue(
+    start: Any, advance: Advance, stride: Stride, goal: Goal, spent: Array, patience: int | None
+) -> tuple[Any, Array]:
     """Advance until the goal is met or out of reach; a NaN ends the run at once.
 
     With ``patience``, stop early if at the present pace the goal is more than so many sweeps away.
-    A batch keeps one clock, so that inner loops need no masks, and freezes finished members.
+    A batch keeps one clock, so that inner loops need no masks, and freezes finished members. It
+    may come from ``vmap``, or lie along the last axis of the state, the goal and ``spent``.
     """
 
     def body(now: _Loop) -> _Loop:
-        # One sweep may be all that a feasible x0 or a warm start needs.
-        count = jnp.where(now.clock == 1, stepper.opening or stepper.stride, stepper.stride)
-        count = jnp.where(now.clock == 0, 1, count)
-        shortfall = jnp.where(now.active, count - (goal.max_sweeps - now.sweeps), 0)
-        count -= batch_max(jnp.maximum(shortfall, 0))
-        state, reading = stepper.advance(now.state, count, now.clock)
+        count = stride(now.clock)
+        if not isinstance(count, int):
+            shortfall = jnp.where(now.active, count - (goal.max_sweeps - now.sweeps), 0)
+            count -= batch_max(jnp.maximum(shortfall, 0))
+        state, reading = advance(now.state, jnp.asarray(count, jnp.int32), now.clock)
         clock, sweeps = now.clock + count, now.sweeps + jnp.where(now.active, count, 0)
         active = now.active & (reading.error > goal.tol) & (sweeps < goal.max_sweeps)
         active &= ~jnp.asarray(reading.halt)
         best, due = jnp.minimum(now.best, reading.error), clock >= now.review
         if patience is not None:
+            # A sweep costs as much for a few columns as for all, so the last ones leave sooner.
+            limit = patience * jnp.maximum(jnp.mean(now.active, dtype=best.dtype), LEAST_SHARE)
             gained, missing = jnp.log(now.reviewed / best), jnp.log(best / goal.tol)
-            slow = (missing * (clock // 2) > gained * patience) | (clock >= 4 * patience)
+            slow = (missing * (clock // 2) > gained * limit) | (clock >= 4 * patience)
             active &= ~(due & slow)
         if goal.progress:
             progress.report(sweeps, jnp.where(now.active, reading.error, 0))
         review, reviewed = select(due, (2 * now.review, best), (now.review, now.reviewed))
-        state = select(now.active, state, now.state)
+        state = jax.tree.map(lambda new, old: _held(now.active, new, old), state, now.state)
         return _Loop(clock, review, state, sweeps, best, reviewed, active)
 
-    far = jnp.full_like(goal.tol, jnp.inf)
+    far = jnp.full_like(spent, jnp.inf, goal.tol.dtype)
     clock, review = jnp.int32(0), jnp.int32(FIRST_REVIEW // 2)
-    start = _Loop(clock, review, stepper.start, spent, far, far, spent < goal.max_sweeps)
-    end = loop(lambda now: batch_max(now.active), body, start)
-    iterate, proof = stepper.result(end.state)
-    return Run(iterate, end.sweeps, proof)
+    first = _Loop(clock, review, start, spent, far, far, spent < goal.max_sweeps)
+    end = loop(lambda now: batch_max(now.active), body, first)
+    return end.state, end.sweeps
+
+
+def _held(active: Array, new: Array, old: Array) -> Array:
+    return jnp.where(jnp.broadcast_to(active, jnp.shape(new)), new, old)

@@ -68,8 +68,7 @@ def no_proof(duals: Duals) -> Proof:
     return Proof(jnp.asarray(False), zeros_like(duals))
 
 
-def unstarted(plan: Plan, duals: Duals, sweeps: Any = 0) -> Run:
-    x = plan.primal(duals)
+def unstarted(x: Array, duals: Duals, sweeps: Any = 0) -> Run:
     zero = jnp.zeros_like(x, shape=())
     far = zero + jnp.inf
     iterate = Iterate(x, duals, zeros_like(duals), zero, zero, far, far, zero, -far, zero)

@@ -76,8 +76,7 @@ def proximal_point(
     def step(now: _State) -> _State:
         local = plan._replace(centre=now.centre, strength=now.strength)
         duals = jax.tree.map(lambda y: now.strength * y, now.run.iterate.duals)
-        begin = unstarted(local, duals, now.run.sweeps)
-        begin = begin._replace(iterate=begin.iterate._replace(x=now.centre))
+        begin = unstarted(now.centre, duals, now.run.sweeps)
         floor = jnp.maximum(goal.floor, rounding_share(goal.tol) * largest(origin))
         # The multipliers are nearly right already, so Newton steps can start stiff.
         inner_goal = goal._replace(tol=now.tolerance, floor=floor, stiffness=rounding**-0.2)

@@ -44,7 +44,7 @@ def jointly(plan: Plan, x: Array, duals: Duals, caution: Any) -> Swept:
     inner = plan._replace(centre=x + plan.inverse * plan.force(duals))
     tol = jnp.asarray(max(epsilon(x) ** 0.88, 8 * epsilon(x)), x.dtype)
     goal = Goal(tol, jnp.int32(MOST_INNER_SWEEPS), largest(plan.centre))
-    run = unstarted(inner, duals)
+    run = unstarted(inner.primal(duals), duals)
     stepper = ascent(inner, goal, run, default_style(inner))
     end = drive(stepper, goal, run.sweeps, MOST_INNER_SWEEPS).iterate
     return Swept(end.x, end.duals, end.points)

@@ -1,0 +1,138 @@
+"""The quick ways to solve the derivative's system: in the multipliers, with dx eliminated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul
+from dykstax._derivative.system import Accuracy, Pair, System
+from dykstax._linalg.cg import conjugate_residual
+from dykstax._methods.iterate import Goal
+from dykstax._methods.reflections import Rows, patience_of, reflect_in_box
+from dykstax._plan.blocks import is_box
+from dykstax._plan.coupling import times
+from dykstax._plan.plan import Plan
+
+# If the right side cancels in the elimination, the residual is measured against this share of it.
+LEAST_SHARE = 0.1
+
+
+class _Reduction:
+    """The system without dx and without the one block that can be solved for together with it."""
+
+    def __init__(self, system: System, rhs: Pair, transposed: bool) -> None:
+        plan = self.plan = system.plan
+        whole = plan.coupling is None and plan.lead is not None
+        self.system, self.inside = system, plan.lead if whole else plan.equality
+        self.others = [index for index in range(len(plan.blocks)) if index != self.inside]
+        self.a, self.b = rhs[0], [rhs[1][index] for index in self.others]
+        self.own = None if self.inside is None else rhs[1][self.inside]
+        self.steps = [system.steps[index] for index in self.others]
+        # Where E vanishes b alone fixes dy. In the transposed system b is zero there.
+        self.known = (
+            None if transposed else [-b / step for b, step in zip(self.b, self.steps, strict=True)]
+        )
+
+    def relax(self, a: Array, b: Any) -> tuple[Array, Any]:
+        """The exact solution of the first equation together with that of the inside block."""
+        plan, free = self.plan, self.plan.inverse * a
+        if self.inside is None:
+            return free, None
+        block: Any = plan.blocks[self.inside]
+        if block.basis is not None:
+            root = jnp.sqrt(plan.inverse)
+            excess = matmul((root * a).ravel(), block.basis.T)
+            if b is not None:
+                excess -= matmul(b.ravel(), block.whitener.T)
+            dy = matmul(excess, block.whitener).reshape(block.map.out_shape)
+            return free - root * matmul(excess, block.basis).reshape(a.shape), dy
+        dx = self.system.jacobians[self.inside](free) + (0 if b is None else b)
+        return dx, (free - dx) / plan.inverse
+
+    def force(self, values: Sequence[Array]) -> Array:
+        found = dict(zip(self.others, values, strict=True))
+        return self.plan.force(tuple(found.get(index) for index in range(len(self.plan.blocks))))
+
+    def images(self, move: Array) -> list[Array]:
+        return [self.plan.blocks[index].map(move) for index in self.others]
+
+    def excess(self, values: Sequence[Array]) -> list[Array]:
+        return [self.system.excess(i, v) for i, v in zip(self.others, values, strict=True)]
+
+    def unmet(self) -> list[Array]:
+        """What is left of the others' equations with only the known part of dy."""
+        if self.known is None:
+            images = self.excess(self.images(self.relax(self.a, self.own)[0]))
+            return list(map(jnp.subtract, images, self.b))
+        images = self.images(self.relax(self.a - self.force(self.known), self.own)[0])
+        return self.excess(list(map(jnp.subtract, images, self.b)))
+
+    def solution(self, unknown: Sequence[Array]) -> Pair:
+        dy = list(unknown if self.known is None else map(jnp.add, self.known, unknown))
+        dx, last = self.relax(self.a - self.force(dy), self.own)
+        if self.inside is not None:
+            dy.insert(self.inside, last)
+        return dx, tuple(dy)
+
+
+def has_box_form(plan: Plan) -> bool:
+    return plan.coupling is not None and all(is_box(plan.blocks[i]) for i in plan.coupling.indices)
+
+
+def by_reflections(
+    system: System, rhs: Pair, accuracy: Accuracy, transposed: bool
+) -> tuple[Pair, Array]:
+    """With boxes it is a projection again: active rows are equations, and the others are free."""
+    reduction, plan, form = _Reduction(system, rhs, transposed), system.plan, system.plan.coupling
+    assert form is not None
+    image = form.join(reduction.unmet())
+    active = form.join(reduction.excess([jnp.ones_like(b) for b in reduction.b])) > 0.5
+    reach = jnp.where(active, 0, jnp.full_like(image, jnp.inf))
+    lengths = jnp.sqrt(form.squares)
+    size = largest((image / lengths, LEAST_SHARE * jnp.sqrt(plan.inverse) * rhs[0]))
+    rounding = epsilon(image)
+    goal = Goal(jnp.maximum(accuracy.aim, 32 * rounding), accuracy.max_steps, 0 * size)
+    rows = Rows(image, None, form.step, lengths, size, jnp.int32(0))
+    end = reflect_in_box(form, (-reach, reach), rows, goal, patience_of(form, plan.centre.size))
+    # A run that stalls this near to rounding has nothing to gain from a factorization.
+    enough = jnp.maximum(goal.tol, jnp.minimum(accuracy.accept, 256 * rounding))
+    return reduction.solution(form.split(end.duals)), end.error <= enough
+
+
+def by_krylov(
+    system: System, rhs: Pair, accuracy: Accuracy, transposed: bool
+) -> tuple[Pair, Array, Array]:
+    """Solve ``E (Q E + τ D) w = E r`` for ``dy = E w − b/τ``, with rows scaled to unit length.
+
+    Also returns whether that worked, and whether the residual lies in the null space.
+    """
+    reduction, form = _Reduction(system, rhs, transposed), system.plan.coupling
+    if not reduction.others:
+        return reduction.solution([]), jnp.asarray(True), jnp.asarray(False)
+    roots = [jax.lax.rsqrt(step) for step in reduction.steps]
+
+    def gram(values: Sequence[Array]) -> Sequence[Array]:
+        if form is not None:
+            return form.split(times(form.join(values), form.gram))
+        return reduction.images(reduction.relax(reduction.force(values), None)[0])
+
+    def scaled(values: Sequence[Array]) -> list[Array]:
+        return [root * v for root, v in zip(roots, values, strict=True)]
+
+    def operator(w: Sequence[Array]) -> list[Array]:
+        active = reduction.excess(w)
+        pushed = scaled(gram(scaled(active)))
+        return reduction.excess([q + (v - e) for q, v, e in zip(pushed, w, active, strict=True)])
+
+    reduced = scaled(reduction.unmet())
+    whole = divide(system.norm(rhs), jnp.sqrt(inner(reduced, reduced)))
+    # What is left of the right side may be nothing but the rounding of what went in.
+    aim, accept = (
+        jnp.maximum(asked * jnp.maximum(1, LEAST_SHARE * whole), 4 * epsilon(whole) * whole)
+        for asked in (accuracy.aim, accuracy.accept)
+    )
+    w, residual, flat = conjugate_residual(operator, reduced, aim, accuracy.max_steps)
+    return reduction.solution(scaled(reduction.excess(w))), residual <= accept, flat

@@ -1,0 +1,69 @@
+"""The slow and sure way to solve the derivative's system: with a factored Newton matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, largest, select, subtract, zeros_like
+from dykstax._base.control import linearize, loop
+from dykstax._derivative.system import Accuracy, Pair, System
+from dykstax._linalg.cg import Operator
+from dykstax._methods.hessian import Curvature, choose_factoring, curvature, hessian_solver
+
+MOST_REFINEMENTS = 60
+
+
+def _softened(system: System, index: int) -> tuple[Curvature, Operator]:
+    """``E N / τ`` and ``N / τ`` for ``N = (D + εE)⁻¹``: the block's equation with a little give."""
+    block, y, step = system.plan.blocks[index], system.duals[index], system.steps[index]
+    power = 0.75 if system.anchored else 0.4
+    if block.traits.separable:
+        active = jnp.clip(system.excess(index, jnp.ones_like(y)), 0, 1)
+        inverse = 1 / (step * (1 - active + epsilon(y) ** power * active))
+        return curvature(block, lambda v: active * inverse * v, y), lambda v: inverse * v
+
+    # The prox at step ετ has the Jacobian D N, at the point that gives the same p and y.
+    give = epsilon(y) ** 0.35
+    point = system.plan.prox(block, system.images[index] + step * y, step)
+    _, jacobian = linearize(
+        lambda u: system.plan.prox(block, u, give * step), point + give * step * y
+    )
+    stiff = curvature(block, lambda v: (v - jacobian(v)) / (give * step), y)
+    return stiff, lambda v: v / step + (1 - give) * stiff.product(v)
+
+
+def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, Array]:
+    """Iterative refinement, with the factored Newton matrix of a softened system."""
+    plan, rounding = system.plan, epsilon(rhs[0])
+    softened = [_softened(system, index) for index in range(len(plan.blocks))]
+    base = (1 if system.anchored else rounding**0.45) / plan.inverse
+    solve = hessian_solver(plan, base, [stiff for stiff, _ in softened])
+    most_products = 25 if choose_factoring(plan).exists else 1000
+    whole = system.norm(rhs)
+
+    def refine(state: tuple) -> tuple:
+        count, solution, rhs, residual, error, dropped, _ = state
+        pulls = tuple(inverse(b) for (_, inverse), b in zip(softened, residual[1], strict=True))
+        dx = solve(residual[0] + plan.force(pulls), rounding**0.5, most_products).x
+        rows = zip(plan.blocks, softened, pulls, strict=True)
+        dy = tuple(stiff.product(block.map(dx)) - pull for block, (stiff, _), pull in rows)
+        solution = jax.tree.map(jnp.add, solution, (dx, dy))
+        residual = subtract(rhs, system.product(*solution))
+        terms = (solution[0] / plan.inverse, tuple(map(jnp.multiply, system.steps, solution[1])))
+        noise = 4 * rounding * system.norm(terms)
+        new_error = divide(jnp.maximum(system.norm(residual) - noise, 0), whole)
+        unmet = divide(system.norm((0 * dx, residual[1])), whole)
+        stalled = ~(new_error < 0.98 * error)
+        going_on = (count + 1, solution, rhs, residual, new_error, dropped)
+        # Drop the part of b that no dx can meet, and start again, for dy has run off along it.
+        drop = (unmet > 0.98 * error) & (unmet > accuracy.accept) & ~dropped & (largest(rhs[1]) > 0)
+        reachable = (rhs[0], subtract(rhs[1], residual[1]))
+        again = (count + 1, zeros_like(solution), reachable, reachable, error + jnp.inf, drop)
+        running = drop | ((new_error > accuracy.aim) & ~stalled)
+        limit = jnp.minimum(MOST_REFINEMENTS, accuracy.max_steps)
+        return *select(drop, again, going_on), running & (count + 1 < limit)
+
+    no = jnp.asarray(False)
+    start = (jnp.int32(0), zeros_like(rhs), rhs, rhs, whole + jnp.inf, no, ~no)
+    _, solution, _, _, error, _, _ = loop(lambda state: state[-1], refine, start)
+    return solution, error <= accuracy.accept

@@ -1,0 +1,154 @@
+"""Douglas–Rachford steps in Gram form: find p and y in ∂atom(p) with ``p = image − Q y``.
+
+The state is z and ``t = Q (step + Q)⁻¹ z``. The point ``image − t`` meets the equation, and the
+prox of its reflection ``image + z − 2t`` gives p and y. A sweep is one product and one pass.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.batching import by_columns
+from dykstax._base.control import repeat
+from dykstax._methods.driver import Reading, pursue
+from dykstax._methods.iterate import Goal
+from dykstax._plan.coupling import Coupling, times
+
+RELAXATION = 1.9  # anything below 2 converges
+STRIDE = 20  # a test costs about ten sweeps
+
+Prox = Callable[[Array], Array]
+Factors = tuple[Array, ...]
+
+
+class Rows(NamedTuple):
+    """One problem in Gram form. Its error is the largest ``|excess| / lengths`` over ``size``."""
+
+    image: Array
+    duals: Array | None  # to start from; None for zero
+    step: Array
+    lengths: Array
+    size: Array
+    spent: Array
+
+
+class Reflected(NamedTuple):
+    point: Array
+    duals: Array
+    sweeps: Array
+    error: Array
+
+
+def patience_of(form: Coupling, size: int) -> int:
+    """About how many sweeps cost as much as a run of Newton steps in so many variables."""
+    product = sum(factor.size for factor in form.resolvent) + 2000
+    newton = 10 * (size**3 / 3 + 2 * size**2 * form.step.size + 1e6)
+    return int(min(max(newton / product, 500), 2000))
+
+
+def reflect(form: Coupling, prox: Prox, rows: Rows, goal: Goal, patience: int) -> Reflected:
+    """The run for any atoms."""
+
+    def sweeps(z: Array, _: Array, count: Array) -> Array:
+        return _sweeps(form.resolvent, prox, rows.image, z, count)
+
+    return _run((form.gram, form.resolvent), prox, sweeps, rows, goal, patience)
+
+
+def reflect_in_box(
+    form: Coupling, ends: tuple[Array, Array], rows: Rows, goal: Goal, patience: int
+) -> Reflected:
+    """The run for rows between two bounds. A batch goes through it as one matrix."""
+    factors, root = list(form.resolvent), jnp.sqrt(form.step)
+    factors[0] = factors[0] * root[None]
+    factors[-1] = factors[-1] / root[:, None]
+    single = tuple(factor.astype(jnp.float32) for factor in factors)
+    shared = (form.gram, form.resolvent, single)
+    return by_columns(functools.partial(_in_box, patience), shared, (ends, rows, goal))
+
+
+def _sweeps(resolvent: Factors, prox: Prox, image: Any, z: Array, count: Array) -> Array:
+    def sweep(z: Array) -> Array:
+        t = times(z, resolvent)
+        return z - RELAXATION * (prox(image + z - 2 * t) - image + t)
+
+    return repeat(count, sweep, z)
+
+
+def _in_box(patience: int, matrices: tuple[Factors, Factors, Factors], columns: Any) -> Reflected:
+    """Between two tests only a correction to z is swept, in single precision.
+
+    Its rounding is relative to the error that is left, and each test starts afresh from z, so this
+    costs no accuracy. It halves both the time of the product and the memory that a sweep reads.
+    """
+    (lower, upper), rows, goal = columns
+    # In these units a correction fits single precision, whatever the scale of x and of the rows.
+    by_row = jax.lax.rsqrt(rows.step)
+    reach = jnp.max(rows.lengths * by_row, axis=0, keepdims=True) * rows.size[None]
+    reach = jnp.where(reach > 0, reach, 1)
+    by_column, root = 1 / reach, 1 / by_row
+
+    def sweeps(z: Array, t: Array, count: Array) -> Array:
+        met, unit = rows.image - t, by_row * by_column
+        shift, low, high = (
+            (unit * own).astype(jnp.float32) for own in (z - t, lower - met, upper - met)
+        )
+        change = _sweeps(
+            matrices[2], lambda u: jnp.clip(u + shift, low, high), 0, jnp.zeros_like(shift), count
+        )
+        return z + change.astype(z.dtype) * (root * reach)
+
+    # Every column needs a count and a state of its own, whichever of its data the batch varies.
+    width = max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
+    rows = rows._replace(spent=jnp.broadcast_to(rows.spent, (width,)))
+    return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
+
+
+def _run(
+    matrices: tuple[Factors, Factors],
+    prox: Prox,
+    sweeps: Callable[[Array, Array, Array], Array],
+    rows: Rows,
+    goal: Goal,
+    patience: int,
+) -> Reflected:
+    gram, resolvent = matrices
+    stiffness, shortness = 1 / rows.step, 1 / rows.lengths
+
+    def split(z: Array, t: Array) -> tuple[Array, Array]:
+        u = rows.image + z - 2 * t
+        point = prox(u)
+        return point, (u - point) * stiffness
+
+    def error_of(excess: Array) -> Array:
+        distance = jnp.max(jnp.where(excess < 0, -excess, excess) * shortness, axis=0)
+        return jnp.where(distance == 0, 0, distance / rows.size)
+
+    def advance(state: tuple, count: Array, _: Array) -> tuple[tuple, Reading]:
+        z = sweeps(state[0], state[1], count)
+        t = times(z, resolvent)
+        point, y = split(z, t)
+        error = error_of(rows.image - times(y, gram) - point)
+        return (z, t, error), Reading(error)
+
+    def stride(clock: Array) -> Array:
+        # One sweep may be all that a warm start needs.
+        later = jnp.clip(clock, STRIDE // 2, jnp.maximum(STRIDE, clock // 4))
+        return jnp.where(clock == 0, 2 * STRIDE if rows.duals is None else 1, later)
+
+    error, spent = jnp.full_like(rows.spent, jnp.inf, rows.image.dtype), rows.spent
+    z = t = jnp.zeros_like(rows.image + error[None])
+    if rows.duals is None:
+        # The first sweep needs no product, and ends the run if no prox moves its row.
+        still = error_of(rows.image - prox(rows.image)) == 0
+        spent, error = jnp.minimum(spent + 1, goal.max_sweeps), jnp.where(still, 0, error)
+        goal = goal._replace(max_sweeps=jnp.where(still, spent, goal.max_sweeps))
+    else:
+        t += times(rows.duals, gram)
+        z = t + rows.step * rows.duals
+    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, patience)
+    return Reflected(*split(z, t), used, error)
