@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from polytope import Polytope
 from race import medians, timed
-from workloads import noisy_camera
+from workloads import camera, noisy_camera
 
 import dykstax as dx
 
@@ -62,18 +62,22 @@ def growth() -> None:
 
 
 def image() -> None:
-    def loss(scale: Any, noisy: Any) -> Any:
-        penalty = dx.TotalVariation(scale, isotropic=True)
-        solution = dx.solve(noisy, penalty, tol=1e-2, derivative_tol=1e-2)
-        return jnp.mean((solution.x - 0.5) ** 2), solution.status
+    """The slope of the error in the penalty's scale, beside a central difference."""
 
-    run, _, size = compiled(jax.grad(loss, has_aux=True), 0.1, noisy_camera(2048))
-    seconds, (slope, status) = timed(run)
+    def loss(scale: Any, noisy: Any, clean: Any) -> Any:
+        solution = dx.solve(noisy, dx.TotalVariation(scale, isotropic=True), tol=2e-3)
+        return jnp.mean((solution.x - clean) ** 2), (solution.status, solution.sweeps)
+
+    images = noisy_camera(2048), camera(2048)
+    run, _, size = compiled(jax.grad(loss, has_aux=True), 0.1, *images)
+    seconds, (slope, (status, sweeps)) = timed(run)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
-        f"2048×2048 with gradient: {dx.Status(int(status)).name}, slope {slope:.4g}, "
+        f"2048×2048 with gradient: {dx.Status(int(status)).name} in {sweeps} sweeps, "
         f"{seconds:.0f} s, buffers {size / 1e3:.2f} GB, peak of the process {peak:.2f} GB"
     )
+    above, below = (jax.jit(loss)(0.1 + change, *images)[0] for change in (1e-3, -1e-3))
+    print(f"slope {slope:.5g}, central difference {(above - below) / 2e-3:.5g}")
 
 
 def batch() -> None:

@@ -111,11 +111,14 @@ def correlation(seed: int = 0, size: int = 300, matrix: np.ndarray | None = None
     return Race(name, 1e-6, error, contenders, floor)
 
 
-def noisy_camera(size: int, seed: int = 0) -> np.ndarray:
+def camera(size: int) -> np.ndarray:
     from skimage import data, transform
 
-    clean = transform.resize(data.camera() / 255, (size, size), anti_aliasing=size < 512)
-    return clean + 0.1 * np.random.default_rng(seed).normal(size=clean.shape)
+    return transform.resize(data.camera() / 255, (size, size), anti_aliasing=size < 512)
+
+
+def noisy_camera(size: int, seed: int = 0) -> np.ndarray:
+    return camera(size) + 0.1 * np.random.default_rng(seed).normal(size=(size, size))
 
 
 def _denoised(image: np.ndarray, scale: float) -> np.ndarray:

@@ -34,17 +34,15 @@ def largest(tree: PyTree) -> Array:
     return functools.reduce(jnp.maximum, sizes) if sizes else jnp.asarray(0.0)
 
 
+def has_nan(array: Array) -> Array:
+    """A sum of floats is much quicker to run and to compile than a reduction of booleans."""
+    return jnp.isnan(jnp.sum(jnp.abs(jax.lax.stop_gradient(array))))
+
+
 def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
     """A quotient that is ``otherwise`` at a zero denominator, with a finite derivative there."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
-
-
-def norm(v: Array) -> Array:
-    """The Euclidean norm of all entries, free of overflow, and with derivative zero at zero."""
-    size = jax.lax.stop_gradient(largest(v))
-    squares = jnp.sum(jnp.square(divide(v, size)))
-    return size * jnp.sqrt(jnp.where(size == 0, 1, squares))
 
 
 def epsilon(array: Any) -> float:

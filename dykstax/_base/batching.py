@@ -106,45 +106,49 @@ def _serve(needed: Array, closure: Closure, batched: Closure, lanes: int, result
     shards = math.gcd(size, math.prod(mesh.shape[axis] for axis in mesh.auto_axes))
     lanes = -(-lanes // shards) * shards
     depth = -(-size // lanes)
-    front = (shards,) if shards > 1 else ()
+    front, side = (shards,) * (shards > 1), (lanes,) * (lanes > 1)
     held, room = size // shards, lanes * depth // shards
 
     def folded(leaf: Array) -> Array:
         padding = [(0, 0)] * len(front) + [(0, room - held)] + [(0, 0)] * (leaf.ndim - 1)
         padded = jnp.pad(leaf.reshape(*front, held, *leaf.shape[1:]), padding)
-        return padded.reshape(lanes, depth, *leaf.shape[1:])
+        return padded.reshape(*side, depth, *leaf.shape[1:])
 
     def unfolded(leaf: Array) -> Array:
-        padded = leaf.reshape(*front, room, *leaf.shape[2:])
-        return (padded[:, :held] if front else padded[:held]).reshape(size, *leaf.shape[2:])
+        own = leaf.shape[len(side) + 1 :]
+        padded = leaf.reshape(*front, room, *own)
+        return (padded[:, :held] if front else padded[:held]).reshape(size, *own)
 
-    def one_round(state: tuple[Array, State]) -> tuple[Array, State]:
-        waiting, result = state
-        turn = jax.lax.argmax(waiting, 1, jnp.int32)
-
-        def picked(leaf: Array) -> Array:
-            return jax.vmap(lambda own, place: own.at[place].get(mode=IN_BOUNDS))(leaf, turn)
-
-        def written(new: Array, old: Array) -> Array:
-            return jax.vmap(lambda own, place, value: own.at[place].set(value, mode=IN_BOUNDS))(
-                old, turn, new
+    def one_turn(constants: tuple[Any, ...], waiting: Array, result: State) -> tuple[Array, State]:
+        turn = jnp.min(jnp.where(waiting, jnp.arange(depth, dtype=jnp.int32), depth - 1))
+        own = tuple(
+            _entry(c, turn) if flag else c for flag, c in zip(flags, constants, strict=True)
+        )
+        new = closure._replace(constants=own)()
+        if side:  # a lane in which nobody waits has computed its last member in vain
+            new = select(
+                _entry(waiting, turn), new, jax.tree.map(lambda a: _entry(a, turn), result)
             )
-
-        def computed(constants: tuple[Any, ...]) -> State:
-            return closure._replace(constants=constants)()
-
-        own = [picked(c) if flag else c for flag, c in zip(flags, constants, strict=True)]
-        if lanes == 1:
-            own = [c[0] if flag else c for flag, c in zip(flags, own, strict=True)]
-            new = jax.tree.map(lambda leaf: leaf[None], computed(tuple(own)))
-        else:
-            axes = tuple(0 if flag else None for flag in flags)
-            new = jax.vmap(computed, (axes,), axis_size=lanes)(tuple(own))
-            # A lane with nobody waiting has computed its first member in vain.
-            new = jax.vmap(select)(picked(waiting), new, jax.tree.map(picked, result))
-        return written(jnp.zeros(lanes, bool), waiting), jax.tree.map(written, new, result)
+        return jax.tree.map(
+            lambda old, value: _with_entry(old, turn, value), (waiting, result), (False, new)
+        )
 
     flags = batched.constants
-    constants = [folded(c) if flag else c for flag, c in zip(flags, closure.constants, strict=True)]
+    constants = tuple(folded(c) if f else c for f, c in zip(flags, closure.constants, strict=True))
+    axes = (tuple(0 if flag else None for flag in flags), 0, 0)
+    one_round = jax.vmap(one_turn, axes) if side else one_turn
     start = jax.tree.map(folded, (needed, result))
-    return jax.tree.map(unfolded, loop(lambda state: jnp.any(state[0]), one_round, start)[1])
+    end = loop(lambda state: batch_max(state[0]), lambda state: one_round(constants, *state), start)
+    return jax.tree.map(unfolded, end[1])
+
+
+# A dynamic slice would make XLA gather a batch whose sharding it alone knows. These do not.
+def _entry(array: Array, index: Array) -> Array:
+    rest = tuple(range(array.ndim - 1))
+    numbers = jax.lax.GatherDimensionNumbers(rest, (0,), (0,))
+    return jax.lax.gather(array, index[None], numbers, (1, *array.shape[1:]), mode=IN_BOUNDS)
+
+
+def _with_entry(array: Array, index: Array, value: Any) -> Array:
+    numbers = jax.lax.ScatterDimensionNumbers(tuple(range(array.ndim - 1)), (0,), (0,))
+    return jax.lax.scatter(array, index[None], jnp.asarray(value), numbers, mode=IN_BOUNDS)

@@ -29,6 +29,29 @@ def _batch_max_rule(size: int, batched: Any, value: Array) -> tuple[Array, bool]
     return batch_max(value), False
 
 
+def unless_finished(active: Array, new: State, old: State) -> State:
+    """A loop's new state, or the old one for those members of a batch that have finished.
+
+    The batch comes from ``vmap`` or lies along the last axis. Without one there is nothing to do.
+    """
+    if active.ndim:
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.broadcast_to(active, a.shape), a, b), new, old
+        )
+    return select(_if_batched(active), new, old)
+
+
+@custom_vmap
+def _if_batched(flag: Array) -> Array:
+    """True, as a constant that the compiler folds away, or under ``vmap`` the flag itself."""
+    return jnp.ones_like(flag)
+
+
+@_if_batched.def_vmap
+def _if_batched_rule(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
 def varying_alike(tree: State, *others: PyTree) -> State:
     """Inside ``shard_map``, type every leaf as varying over all axes that any leaf varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

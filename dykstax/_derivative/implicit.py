@@ -61,10 +61,9 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     # A failed member's NaN must not reach a sum over the batch, even multiplied by zero.
     usable = found.usable
     x, duals = jax.tree.map(lambda a: jnp.where(usable, a, 0), (answer.x, answer.duals))
-    problem, plan = jax.tree.map(without_nan, (problem, found.plan))
+    problem, steps = jax.tree.map(without_nan, (problem, _steps(found.plan)))
     problem = problem._replace(centre=jnp.where(usable, problem.centre, 0))
-    plan = plan._replace(centre=x)
-    steps = _steps(plan)
+    plan = found.plan._replace(centre=x)
 
     def conditions(problem: Problem, x: Array, duals: Duals) -> tuple[Pair, Array]:
         return _conditions(problem, x, duals, steps, anchored)
@@ -88,15 +87,17 @@ def _rule(anchored: bool, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     def forward(_: Any, rhs: Pair, transposed: bool = False) -> Pair:
         solution, accurate = solve_system(system, rhs, found.accuracy, transposed)
         failed = found.converged & ~accurate
-        return jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), solution)
+        return jax.tree.map(
+            lambda leaf: jnp.where(failed | ~usable, jnp.where(usable, jnp.nan, 0), leaf), solution
+        )
 
     def backward(_: Any, rhs: Pair) -> Pair:
         # The transposed system is the same one in u and E v, and D v follows from u.
         a, b = rhs
         excess = tuple(system.excess(index, own) for index, own in enumerate(b))
         u, active = forward(None, (a, excess), transposed=True)
-        rows = zip(plan.blocks, active, b, steps, strict=True)
-        return u, tuple(v + (block.map(u) - own) / step for block, v, own, step in rows)
+        rows = zip(problem.parts, active, b, steps, strict=True)
+        return u, tuple(v + (part.map(u) - own) / step for part, v, own, step in rows)
 
     # JAX transposes the solve only if every leaf of its right side depends on a tangent.
     link = jnp.where(False, total(map(jnp.sum, jax.tree.leaves(change))), 0)

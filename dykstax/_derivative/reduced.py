@@ -11,7 +11,8 @@ from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._linalg.cg import conjugate_residual
 from dykstax._methods.iterate import Goal
-from dykstax._methods.reflections import Rows, patience_of, reflect_in_box
+from dykstax._methods.patience import patience_of
+from dykstax._methods.reflections import Rows, reflect_in_box
 from dykstax._plan.blocks import is_box
 from dykstax._plan.coupling import times
 from dykstax._plan.plan import Plan
@@ -96,7 +97,7 @@ def by_reflections(
     rounding = epsilon(image)
     goal = Goal(jnp.maximum(accuracy.aim, 32 * rounding), accuracy.max_steps, 0 * size)
     rows = Rows(image, None, form.step, lengths, size, jnp.int32(0))
-    end = reflect_in_box(form, (-reach, reach), rows, goal, patience_of(form, plan.centre.size))
+    end = reflect_in_box(form, (-reach, reach), rows, goal, patience_of(plan))
     # A run that stalls this near to rounding has nothing to gain from a factorization.
     enough = jnp.maximum(goal.tol, jnp.minimum(accuracy.accept, 256 * rounding))
     return reduction.solution(form.split(end.duals)), end.error <= enough

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import epsilon, inner, largest, select, total, zeros_like
+from dykstax._base.arithmetic import epsilon, has_nan, inner, largest, select, total, zeros_like
 from dykstax._base.inputs import cast
 from dykstax._base.layout import Layout
 from dykstax._derivative.implicit import Answer, Found, implicit
 from dykstax._derivative.system import Accuracy
 from dykstax._entry.request import Request
 from dykstax._methods import progress
+from dykstax._methods.hessian import choose_factoring
 from dykstax._methods.iterate import Goal, Run, rounding_share, unstarted
 from dykstax._methods.options import Dykstra
 from dykstax._plan.plan import Plan, make_plan
@@ -23,6 +24,7 @@ from dykstax._solution import Solution, Status
 
 DEFAULT_SWEEPS = 10_000
 DEFAULT_DERIVATIVE_STEPS = 10_000
+UNAIDED_ACCURACY = 1e-5
 
 
 def default_tol(dtype: Any) -> float:
@@ -48,7 +50,8 @@ class Setup:
             weights = jnp.broadcast_to(weights, layout.shape) if weights.ndim else weights
         groups, valid = lower(request.terms, request.groups, layout)
         parts, ledger = arrange(groups, layout.dtype, not isinstance(request.method, Dykstra))
-        valid &= jnp.all(jnp.isfinite(centre)) & jnp.all((weights > 0) & jnp.isfinite(weights))
+        valid &= ~has_nan(centre) & (largest(centre) < jnp.inf)
+        valid &= jnp.all((weights > 0) & jnp.isfinite(weights))
         setup = cls(request, layout, Problem(centre, weights, parts), ledger, valid)
         setup._check_warm_start()
         return setup
@@ -138,9 +141,12 @@ class Setup:
         reached = jnp.clip(
             jnp.nan_to_num(run.iterate.residual), self.tol, jnp.maximum(self.tol, 1e-2)
         )
+        # With nothing to factor, the last digits may be out of reach within the default steps.
+        unaided = request.max_derivative_steps is None and not choose_factoring(plan).exists
+        enough = max(rounding**0.5, UNAIDED_ACCURACY if unaided else 0)
         accuracy = Accuracy(
             self._option(request.derivative_tol, jnp.maximum(reached / 10, 8 * rounding)),
-            self._option(request.derivative_tol, jnp.maximum(reached, rounding**0.5)),
+            self._option(request.derivative_tol, jnp.maximum(reached, enough)),
             self._option(request.max_derivative_steps, DEFAULT_DERIVATIVE_STEPS),
         )
         usable, converged = status <= Status.MAX_SWEEPS, status == Status.CONVERGED

@@ -9,8 +9,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, norm
+from dykstax._base.arithmetic import divide, epsilon, inner, largest
 from dykstax._base.control import repeat
+from dykstax._base.lengths import length_of
 from dykstax._linalg.factor import cholesky
 from dykstax._linalg.maps import LinearMap, noise
 from dykstax._linalg.matrices import Sparse, SparseMatrix
@@ -85,8 +86,10 @@ def _has_negative_curvature(product: Any, like: Array, rounding: float) -> Array
         curvature = inner(vector, image)
         pivot = curvature + rounding**0.4 - divide(coupling**2, pivot)
         image -= curvature * vector
-        length = norm(image)
+        length = length_of(image)
         return divide(image, length), vector, length, pivot, found | (pivot < 0)
 
     first, zero = noise(0, like), jnp.zeros_like(like, shape=())
-    return repeat(LANCZOS_STEPS, step, (first / norm(first), 0 * first, zero, zero, zero < 0))[-1]
+    return repeat(LANCZOS_STEPS, step, (first / length_of(first), 0 * first, zero, zero, zero < 0))[
+        -1
+    ]

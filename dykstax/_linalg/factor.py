@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from dykstax._base.arithmetic import divide, epsilon, matmul
+from dykstax._base.arithmetic import divide, epsilon, has_nan, matmul
 from dykstax._base.control import if_any
 
 COLUMNS_AT_ONCE = 64
@@ -42,7 +42,8 @@ def orthonormalizer(rows: Array) -> tuple[Array, Array]:
         return rank_revealing()
     transform = inverse_root(matmul(rows, rows.T))
     # The rounding of the Gram matrix reaches the result magnified by the square of the transform.
-    sound = jnp.all(jnp.sum(transform * transform, axis=1) <= rounding**-0.2)
+    magnification = jnp.sum(transform * transform, axis=1)
+    sound = ~has_nan(magnification) & (jnp.max(magnification) <= rounding**-0.2)
     return if_any(~sound, rank_revealing, (transform, matmul(transform, rows)))
 
 

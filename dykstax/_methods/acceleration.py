@@ -10,7 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from dykstax._base.arithmetic import add_scaled, divide, epsilon, inner, select, subtract, total
+from dykstax._base.arithmetic import (
+    add_scaled,
+    divide,
+    epsilon,
+    inner,
+    select,
+    subtract,
+    total,
+    zeros_like,
+)
 from dykstax._base.inputs import PyTree
 from dykstax._linalg.factor import cholesky
 
@@ -25,28 +34,29 @@ class Momentum(NamedTuple):
     """Nesterov's extrapolation, restarted when a sweep turns against it."""
 
     current: PyTree
-    previous: PyTree
+    velocity: PyTree  # not the last point, which XLA would copy from one buffer to the other
     age: Array  # sweeps since the last restart; negative to go without momentum for a while
 
     @classmethod
     def at(cls, point: PyTree, rest: Any = 0) -> "Momentum":
-        return cls(point, point, -jnp.asarray(rest, jnp.int32))
+        return cls(point, zeros_like(point), -jnp.asarray(rest, jnp.int32))
 
     def probe(self) -> PyTree:
-        def extrapolated(now: Array, before: Array) -> Array:
+        def extrapolated(now: Array, velocity: Array) -> Array:
             age = jnp.maximum(self.age - 1, 0).astype(now.dtype)
-            return now + age / (age + 3) * (now - before)
+            return now + age / (age + 3) * velocity
 
-        return jax.tree.map(extrapolated, self.current, self.previous)
+        return jax.tree.map(extrapolated, self.current, self.velocity)
 
     def coast(self, swept: PyTree) -> "Momentum":
-        return Momentum(swept, self.current, self.age + 1)
+        velocity = subtract(swept, self.current)
+        return Momentum(add_scaled(self.current, 1, velocity), velocity, self.age + 1)
 
     def update(self, swept: PyTree, refined: PyTree, metric: PyTree) -> "Momentum":
         """``refined`` is ``swept`` after a further step, which should not add to the velocity."""
         velocity = subtract(swept, self.current)
         turned = inner(_weighted(metric, subtract(swept, self.probe())), velocity) < 0
-        return Momentum(refined, subtract(refined, velocity), jnp.where(turned, 0, self.age + 1))
+        return Momentum(refined, velocity, jnp.where(turned, 0, self.age + 1))
 
 
 class Anderson(NamedTuple):

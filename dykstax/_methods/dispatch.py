@@ -12,8 +12,8 @@ from dykstax._methods.hessian import choose_factoring
 from dykstax._methods.iterate import WILDEST, Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
+from dykstax._methods.patience import patience_of
 from dykstax._methods.quasi_newton import has_smooth_dual, quasi_newton
-from dykstax._methods.reflections import patience_of
 from dykstax._methods.schedule import Units, paper_style
 from dykstax._plan.plan import Plan
 
@@ -47,22 +47,8 @@ def _confirmed(method: Dykstra, units: Units, plan: Plan, goal: Goal, run: Run) 
 
 
 def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Run, Array]:
-    factoring, size = choose_factoring(plan), plan.centre.size
-    # About what a run of Newton steps costs, in sweeps.
-    patience = 200 if plan.costly else max(500, min(size, 1000)) if factoring.exists else 2000
     first = goal if hard is None else goal._replace(max_sweeps=jnp.where(hard, 0, goal.max_sweeps))
-    if plan.coupling is not None:
-        swept = coupled(
-            plan,
-            first,
-            run,
-            plan.coupling,
-            patience if plan.costly else patience_of(plan.coupling, size),
-        )
-    elif has_smooth_dual(plan):
-        swept = drive(quasi_newton(plan, first, run), first, run.sweeps, patience)
-    else:
-        swept = drive(ascent(plan, first, run, default_style(plan)), first, run.sweeps, patience)
+    swept = _sweep(plan, first, run)
     swept = swept if hard is None else select(hard, run, swept)
 
     def finish() -> Run:
@@ -74,4 +60,17 @@ def _automatic(plan: Plan, goal: Goal, run: Run, hard: Array | None) -> tuple[Ru
         return end._replace(iterate=select(no_better, swept.iterate, end.iterate))
 
     needed = swept.unfinished(goal)
-    return where_needed(needed, finish, swept, size**2 if factoring.dense else 16 * size), needed
+    size = plan.centre.size
+    footprint = size**2 if choose_factoring(plan).dense else 16 * size
+    return where_needed(needed, finish, swept, footprint), needed
+
+
+def _sweep(plan: Plan, goal: Goal, run: Run) -> Run:
+    """The quickest sweeps for this plan, for as long as they promise to finish."""
+    if plan.coupling is not None:
+        return coupled(plan, goal, run, plan.coupling, patience_of(plan))
+    if has_smooth_dual(plan):
+        stepper = quasi_newton(plan, goal, run)
+    else:
+        stepper = ascent(plan, goal, run, default_style(plan))
+    return drive(stepper, goal, run.sweeps, patience_of(plan))

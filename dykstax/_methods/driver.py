@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import select
-from dykstax._base.control import batch_max, loop
+from dykstax._base.control import batch_max, loop, unless_finished
 from dykstax._methods import progress
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run
 
@@ -33,7 +32,7 @@ class Stepper(NamedTuple):
     start: Any
     advance: Advance
     result: Callable[[Any], tuple[Iterate, Proof]]
-    stride: int = 1  # sweeps between two tests
+    stride: int = 1  # sweeps between two tests, at first
 
 
 class _Loop(NamedTuple):
@@ -50,8 +49,10 @@ def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = Non
     """A method's whole run, of which ``spent`` sweeps are already used."""
 
     def stride(clock: Array) -> Any:
-        # One sweep may be all that a feasible x0 or a warm start needs.
-        return 1 if stepper.stride == 1 else jnp.where(clock == 0, 1, stepper.stride)
+        if stepper.stride == 1:
+            return 1
+        # One sweep may be all that a feasible x0 or a warm start needs. Long runs test less.
+        return jnp.where(clock == 0, 1, jnp.clip(clock // 8, stepper.stride, 3 * stepper.stride))
 
     state, sweeps = pursue(stepper.start, stepper.advance, stride, goal, spent, patience)
     iterate, proof = stepper.result(state)
@@ -59,7 +60,7 @@ def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = Non
 
 
 def pursue(
-    start: Any, advance: Advance, stride: Stride, goal: Goal, spent: Array, patience: int | None
+    start: Any, advance: Advance, stride: Stride, goal: Goal, spent: Array, patience: Any
 ) -> tuple[Any, Array]:
     """Advance until the goal is met or out of reach; a NaN ends the run at once.
 
@@ -87,7 +88,7 @@ def pursue(
         if goal.progress:
             progress.report(sweeps, jnp.where(now.active, reading.error, 0))
         review, reviewed = select(due, (2 * now.review, best), (now.review, now.reviewed))
-        state = jax.tree.map(lambda new, old: _held(now.active, new, old), state, now.state)
+        state = unless_finished(now.active, state, now.state)
         return _Loop(clock, review, state, sweeps, best, reviewed, active)
 
     far = jnp.full_like(spent, jnp.inf, goal.tol.dtype)
@@ -95,7 +96,3 @@ def pursue(
     first = _Loop(clock, review, start, spent, far, far, spent < goal.max_sweeps)
     end = loop(lambda now: batch_max(now.active), body, first)
     return end.state, end.sweeps
-
-
-def _held(active: Array, new: Array, old: Array) -> Array:
-    return jnp.where(jnp.broadcast_to(active, jnp.shape(new)), new, old)

@@ -16,6 +16,7 @@ from dykstax._base.batching import by_columns
 from dykstax._base.control import repeat
 from dykstax._methods.driver import Reading, pursue
 from dykstax._methods.iterate import Goal
+from dykstax._methods.patience import LEAST_PATIENCE
 from dykstax._plan.coupling import Coupling, times
 
 RELAXATION = 1.9  # anything below 2 converges
@@ -41,13 +42,6 @@ class Reflected(NamedTuple):
     duals: Array
     sweeps: Array
     error: Array
-
-
-def patience_of(form: Coupling, size: int) -> int:
-    """About how many sweeps cost as much as a run of Newton steps in so many variables."""
-    product = sum(factor.size for factor in form.resolvent) + 2000
-    newton = 10 * (size**3 / 3 + 2 * size**2 * form.step.size + 1e6)
-    return int(min(max(newton / product, 500), 2000))
 
 
 def reflect(form: Coupling, prox: Prox, rows: Rows, goal: Goal, patience: int) -> Reflected:
@@ -79,6 +73,7 @@ def _sweeps(resolvent: Factors, prox: Prox, image: Any, z: Array, count: Array) 
     return repeat(count, sweep, z)
 
 
+@functools.partial(jax.jit, static_argnums=0)  # the batching rules would trace it again and again
 def _in_box(patience: int, matrices: tuple[Factors, Factors, Factors], columns: Any) -> Reflected:
     """Between two tests only a correction to z is swept, in single precision.
 
@@ -150,5 +145,6 @@ def _run(
     else:
         t += times(rows.duals, gram)
         z = t + rows.step * rows.duals
-    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, patience)
+    affordable = jnp.clip(goal.max_sweeps // 5, min(patience, LEAST_PATIENCE), patience)
+    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, affordable)
     return Reflected(*split(z, t), used, error)

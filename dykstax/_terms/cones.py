@@ -6,7 +6,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide, largest
 from dykstax._base.layout import Layout
-from dykstax._terms.euclidean import length_of, resized
+from dykstax._base.lengths import length_of, resized
 from dykstax._terms.term import Term, Traits
 
 

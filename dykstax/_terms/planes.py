@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, inner, norm
+from dykstax._base.arithmetic import divide, inner
 from dykstax._base.inputs import PyTree, as_scalar, as_tree
 from dykstax._base.layout import Layout
+from dykstax._base.lengths import length_of
 from dykstax._linalg.matrices import Dense
 from dykstax._terms.boxes import Box, Point
 from dykstax._terms.term import Part, Term, Traits, indicator
@@ -27,7 +28,7 @@ class _Plane(Term):
     def _excess(self, x: Array) -> tuple[Array, Array]:
         """The signed distance from the set, and the unit normal."""
         a = jnp.broadcast_to(self.a, x.shape)
-        level, length = inner(a, x), norm(a)
+        level, length = inner(a, x), length_of(a)
         excess = level - self._side()._prox(level, jnp.ones_like(level))
         # With a zero normal the set is everything or nothing.
         return divide(excess, length, jnp.where(excess == 0, 0, jnp.inf)), divide(a, length)

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import norm
 from dykstax._base.inputs import Numbers, as_scalar
-from dykstax._terms.euclidean import resized
+from dykstax._base.lengths import length_of, resized
 from dykstax._terms.ranges import finite, finite_not_negative
 from dykstax._terms.rule import Rule
 from dykstax._terms.term import Term, Traits, Violation, require_term
@@ -82,12 +81,12 @@ class Distance(_SoftConstraint):
 
     def _prox(self, v: Array, step: Array) -> Array:
         nearest, reach = self._nearest(v), step * self.scale
-        arrives = norm(v - nearest) < reach
+        arrives = length_of(v - nearest) < reach
         way = jnp.where(arrives, 0, v - nearest)
         return jnp.where(arrives, nearest, v - resized(way, jnp.where(arrives, 0, reach)))
 
     def _value(self, x: Array) -> Array:
-        return self.scale * norm(x - self._nearest(x))
+        return self.scale * length_of(x - self._nearest(x))
 
 
 class SquaredDistance(_SoftConstraint):

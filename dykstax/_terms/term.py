@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dykstax._base.arithmetic import epsilon, largest
+from dykstax._base.arithmetic import epsilon, has_nan, largest
 from dykstax._base.inputs import PyTree, as_tree, cast, is_floating, is_traced
 from dykstax._base.layout import Layout
 from dykstax._base.meshes import partitioned
@@ -167,7 +167,7 @@ def bind(term: Term, layout: Layout) -> Term:
 def is_valid(term: Term) -> Array:
     """Whether every parameter of a bound term, and of the terms in it, is a number in range."""
     term = jax.lax.stop_gradient(term)
-    faults = [jnp.isnan(leaf) for leaf in jax.tree.leaves(term) if is_floating(leaf)]
+    faults = [has_nan(leaf) for leaf in jax.tree.leaves(term) if is_floating(leaf)]
     faults += [violation.where for nested in _nested(term) for violation in nested._violations()]
     return ~functools.reduce(jnp.logical_or, map(jnp.any, faults), jnp.asarray(False))
 
