@@ -129,3 +129,52 @@ def test_minimize_differentiates_a_vertex_and_the_value_of_a_tie():
     assert_allclose(by_bound[:, :2], np.array([[-1, 2], [2, -1], [-1, -1]]) / 3, atol=1e-7)
     by_bound = program(jnp.array([-1.0, -2.0]), jnp.array([3.0, 3, 0, 0]))[1]
     assert_allclose(by_bound[2], [-1, 0, 0, 0], atol=1e-7)
+
+
+def test_a_right_side_that_cancels_needs_no_further_digits(rng):
+    """For the prox of a norm ½‖x‖² has the gradient x, so nothing is left to solve for."""
+    image, penalty = rng.uniform(size=(20, 20)), dx.TotalVariation(0.1, isotropic=True)
+
+    def energy(image):
+        solution = dx.solve(image, penalty, tol=1e-6, derivative_tol=5e-3, max_derivative_steps=30)
+        return jnp.sum(solution.x**2) / 2, solution
+
+    gradient, solution = jax.grad(energy, has_aux=True)(image)
+    assert solution.converged
+    assert_allclose(gradient, solution.x, atol=1e-4)
+
+
+def denoising_gradient(image, cost):
+    """A function of the most steps, and of ``derivative_tol``."""
+
+    @jax.jit
+    def gradient(steps, tol=None):
+        def loss(image):
+            penalty = dx.TotalVariation(0.2, isotropic=True)
+            options = {"max_derivative_steps": steps, "derivative_tol": tol}
+            return jnp.sum(cost * dx.solve(image, penalty, **options).x)
+
+        return jax.grad(loss)(image)
+
+    return gradient
+
+
+@pytest.mark.exhaustive
+def test_a_lagging_residual_passes_once_the_gradient_has_settled(rng):
+    image = np.linspace(0, 1, 24)[None] + 0.1 * rng.normal(size=(24, 24))
+    gradient = denoising_gradient(image, rng.normal(size=image.shape))
+    exact, rescued = gradient(10_000, 1e-8), 0
+    for steps in (100, 200, 300, 450, 700):
+        found = gradient(steps)
+        if np.isfinite(found).all():
+            assert np.linalg.norm(found - exact) < 1e-3 * np.linalg.norm(exact)
+            rescued += np.isnan(gradient(steps, 1.5e-8)).all()
+    assert rescued
+
+
+def test_a_small_residual_does_not_pass_while_the_gradient_moves(rng):
+    """On a flat strip it is the mean of the cost. 2,000 steps leave a residual of only 4e-6."""
+    cost = rng.normal(size=(2, 3000))
+    gradient = denoising_gradient(np.ones_like(cost), cost)
+    assert np.isnan(gradient(2000)).all()
+    assert_allclose(gradient(10_000), cost.mean(), rtol=1e-3)

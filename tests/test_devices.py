@@ -10,7 +10,7 @@ import scipy.optimize
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
-from problems import nasty_rows, planted, tangent_projector
+from problems import nasty_rows, planted, polytope, polytope_terms, tangent_projector
 
 import dykstax as dx
 
@@ -218,3 +218,12 @@ def test_total_variation_of_one_sharded_image(way, isotropic, rng):
     assert_allclose(np.sum(to_image), cost.sum(), atol=1e-5)
     assert devices.is_split(solution.x, "d") and devices.is_split(to_image, "d")
     assert all(devices.is_split(y, None, "d") for y in jax.tree.leaves(solution.duals))
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_a_batch_that_only_the_compiler_knows_to_be_sharded(size, rng):
+    sets, split = polytope_terms(*polytope(rng, size)), NamedSharding(Devices("auto").mesh, P("d"))
+    gradient = jax.grad(lambda points: jax.vmap(lambda v: dx.project(v, sets)[0])(points).sum())
+    program = jax.jit(gradient, in_shardings=split).lower(np.ones((32, size))).compile()
+    assert "all-gather" not in program.as_text()
+    assert program.output_shardings.is_equivalent_to(split, 2)

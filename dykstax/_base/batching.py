@@ -10,14 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from dykstax._base.arithmetic import select
 from dykstax._base.closure import Closure
 from dykstax._base.control import State, batch_max, loop, typed_like, varying_alike
 from dykstax._base.inputs import PyTree
 from dykstax._base.meshes import mesh_of
 
 FEWEST_COLUMNS = 16
-IN_BOUNDS = "promise_in_bounds"
 
 
 def by_columns(function: Callable[[Any, Any], Any], shared: PyTree, vectors: PyTree) -> PyTree:
@@ -91,64 +89,53 @@ def where_needed(
 
 def _lanes(size: int, footprint: int) -> int:
     """How many members run side by side. A CPU gains from that only on tiny problems."""
-    efficient = 2**13 if jax.default_backend() == "cpu" else 2**24
-    wanted = max(efficient // footprint, size // 256)
+    on_cpu = jax.default_backend() == "cpu"
+    efficient = min(2**13 // footprint, 16) if on_cpu else 2**24 // footprint
+    wanted = max(efficient, size // 256)
     return max(1, min(wanted, size // 4, 2**25 // footprint))
 
 
 def _serve(needed: Array, closure: Closure, batched: Closure, lanes: int, result: State) -> State:
-    """In each round, every lane computes the first of its members that still waits.
+    """In each round, the lanes compute the first members that still wait."""
+    size, mesh, flags = needed.shape[0], mesh_of(needed), batched.constants
+    # Each device serves its own members, so that none has to travel. A batch may also be sharded
+    # with no mesh in its type; one lane copes with that, but several must be dealt out.
+    unseen = jax.device_count() if mesh.empty and lanes >= jax.device_count() else 1
+    shards = math.gcd(size, unseen * math.prod(mesh.shape[axis] for axis in mesh.auto_axes))
+    lanes, held = -(-lanes // shards), size // shards
+    front = (shards,) if shards > 1 else ()
+    axes = tuple(0 if flag else None for flag in flags)
 
-    A lane indexes only its own members, so that a sharded batch is never gathered on one device.
-    """
-    size, mesh = needed.shape[0], mesh_of(needed)
-    # On a mesh every device gets lanes of its own, so that no member has to travel.
-    shards = math.gcd(size, math.prod(mesh.shape[axis] for axis in mesh.auto_axes))
-    lanes = -(-lanes // shards) * shards
-    depth = -(-size // lanes)
-    front, side = (shards,) * (shards > 1), (lanes,) * (lanes > 1)
-    held, room = size // shards, lanes * depth // shards
+    def on_shard(constants: tuple[Any, ...], waiting: Array, result: State) -> tuple[Array, State]:
+        def member(index: Array) -> State:
+            pairs = zip(flags, constants, strict=True)
+            own = tuple(_entry(constant, index) if flag else constant for flag, constant in pairs)
+            return closure._replace(constants=own)()
+
+        # An index past the end marks an idle lane, whose result is dropped.
+        if lanes == 1:
+            turns = jnp.min(jnp.where(waiting, jnp.arange(held, dtype=jnp.int32), held))
+            new = member(turns)
+        else:
+            (turns,) = jnp.nonzero(waiting, size=lanes, fill_value=held)
+            new = jax.vmap(member)(jnp.where(turns < held, turns, turns[0]))
+        return jax.tree.map(
+            lambda old, value: old.at[turns].set(value, mode="drop"),
+            (waiting, result),
+            (False, new),
+        )
 
     def folded(leaf: Array) -> Array:
-        padding = [(0, 0)] * len(front) + [(0, room - held)] + [(0, 0)] * (leaf.ndim - 1)
-        padded = jnp.pad(leaf.reshape(*front, held, *leaf.shape[1:]), padding)
-        return padded.reshape(*side, depth, *leaf.shape[1:])
+        return leaf.reshape(*front, held, *leaf.shape[1:])
 
-    def unfolded(leaf: Array) -> Array:
-        own = leaf.shape[len(side) + 1 :]
-        padded = leaf.reshape(*front, room, *own)
-        return (padded[:, :held] if front else padded[:held]).reshape(size, *own)
-
-    def one_turn(constants: tuple[Any, ...], waiting: Array, result: State) -> tuple[Array, State]:
-        turn = jnp.min(jnp.where(waiting, jnp.arange(depth, dtype=jnp.int32), depth - 1))
-        own = tuple(
-            _entry(c, turn) if flag else c for flag, c in zip(flags, constants, strict=True)
-        )
-        new = closure._replace(constants=own)()
-        if side:  # a lane in which nobody waits has computed its last member in vain
-            new = select(
-                _entry(waiting, turn), new, jax.tree.map(lambda a: _entry(a, turn), result)
-            )
-        return jax.tree.map(
-            lambda old, value: _with_entry(old, turn, value), (waiting, result), (False, new)
-        )
-
-    flags = batched.constants
     constants = tuple(folded(c) if f else c for f, c in zip(flags, closure.constants, strict=True))
-    axes = (tuple(0 if flag else None for flag in flags), 0, 0)
-    one_round = jax.vmap(one_turn, axes) if side else one_turn
+    one_round = jax.vmap(on_shard, (axes, 0, 0)) if front else on_shard
     start = jax.tree.map(folded, (needed, result))
     end = loop(lambda state: batch_max(state[0]), lambda state: one_round(constants, *state), start)
-    return jax.tree.map(unfolded, end[1])
+    return jax.tree.map(lambda new, old: new.reshape(old.shape), end[1], result)
 
 
-# A dynamic slice would make XLA gather a batch whose sharding it alone knows. These do not.
 def _entry(array: Array, index: Array) -> Array:
-    rest = tuple(range(array.ndim - 1))
-    numbers = jax.lax.GatherDimensionNumbers(rest, (0,), (0,))
-    return jax.lax.gather(array, index[None], numbers, (1, *array.shape[1:]), mode=IN_BOUNDS)
-
-
-def _with_entry(array: Array, index: Array, value: Any) -> Array:
-    numbers = jax.lax.ScatterDimensionNumbers(tuple(range(array.ndim - 1)), (0,), (0,))
-    return jax.lax.scatter(array, index[None], jnp.asarray(value), numbers, mode=IN_BOUNDS)
+    """``array[index]``, but as a gather: for a dynamic slice XLA would collect a sharded batch."""
+    numbers = jax.lax.GatherDimensionNumbers(tuple(range(array.ndim - 1)), (0,), (0,))
+    return jax.lax.gather(array, index[None], numbers, (1, *array.shape[1:]), mode="clip")

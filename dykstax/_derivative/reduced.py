@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul
+from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul, subtract
+from dykstax._base.lengths import length_of
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._linalg.cg import conjugate_residual
 from dykstax._methods.iterate import Goal
 from dykstax._methods.patience import patience_of
 from dykstax._methods.reflections import Rows, reflect_in_box
-from dykstax._plan.blocks import is_box
 from dykstax._plan.coupling import times
-from dykstax._plan.plan import Plan
 
-# If the right side cancels in the elimination, the residual is measured against this share of it.
+# If the right side cancels in the elimination, residuals are measured against this share of it.
 LEAST_SHARE = 0.1
+MOST_RELIEF = 100  # that this gives a stencil, whose differences also cancel on smooth data
+SETTLED = 1e-3  # the change of dx in the second half of the steps, relative to dx
 
 
 class _Reduction:
@@ -79,10 +80,6 @@ class _Reduction:
         return dx, tuple(dy)
 
 
-def has_box_form(plan: Plan) -> bool:
-    return plan.coupling is not None and all(is_box(plan.blocks[i]) for i in plan.coupling.indices)
-
-
 def by_reflections(
     system: System, rhs: Pair, accuracy: Accuracy, transposed: bool
 ) -> tuple[Pair, Array]:
@@ -104,15 +101,12 @@ def by_reflections(
 
 
 def by_krylov(
-    system: System, rhs: Pair, accuracy: Accuracy, transposed: bool
-) -> tuple[Pair, Array, Array]:
-    """Solve ``E (Q E + τ D) w = E r`` for ``dy = E w − b/τ``, with rows scaled to unit length.
-
-    Also returns whether that worked, and whether the residual lies in the null space.
-    """
+    system: System, rhs: Pair, accuracy: Accuracy, transposed: bool, last_resort: bool
+) -> tuple[Pair, Array]:
+    """Solve ``E (Q E + τ D) w = E r`` for ``dy = E w − b/τ``, with rows scaled to unit length."""
     reduction, form = _Reduction(system, rhs, transposed), system.plan.coupling
     if not reduction.others:
-        return reduction.solution([]), jnp.asarray(True), jnp.asarray(False)
+        return reduction.solution([]), jnp.asarray(True)
     roots = [jax.lax.rsqrt(step) for step in reduction.steps]
 
     def gram(values: Sequence[Array]) -> Sequence[Array]:
@@ -130,10 +124,17 @@ def by_krylov(
 
     reduced = scaled(reduction.unmet())
     whole = divide(system.norm(rhs), jnp.sqrt(inner(reduced, reduced)))
+    relief = jnp.clip(LEAST_SHARE * whole, 1, MOST_RELIEF)
     # What is left of the right side may be nothing but the rounding of what went in.
-    aim, accept = (
-        jnp.maximum(asked * jnp.maximum(1, LEAST_SHARE * whole), 4 * epsilon(whole) * whole)
-        for asked in (accuracy.aim, accuracy.accept)
-    )
-    w, residual, flat = conjugate_residual(operator, reduced, aim, accuracy.max_steps)
-    return reduction.solution(scaled(reduction.excess(w))), residual <= accept, flat
+    aim = jnp.maximum(relief * accuracy.aim, 4 * epsilon(whole) * whole)
+    end = conjugate_residual(operator, reduced, aim, accuracy.max_steps)
+    solution = reduction.solution(scaled(reduction.excess(end.x)))
+    solved = end.residual <= jnp.maximum(aim, accuracy.accept)
+    if last_resort:
+        # Nearly degenerate multipliers hold the residual up long after dx has its digits. A slow
+        # mode of dx itself does too, so the residual alone cannot tell.
+        late = reduction.force(scaled(reduction.excess(subtract(end.x, end.halfway))))
+        settled = length_of(reduction.relax(late, None)[0]) <= SETTLED * length_of(solution[0])
+        solved |= settled & (end.residual <= relief * accuracy.accept_if_settled)
+        solved |= end.flat & (largest(rhs[1]) > 0)  # only b can make the system inconsistent
+    return solution, solved

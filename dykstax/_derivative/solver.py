@@ -6,7 +6,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide, largest
 from dykstax._base.batching import where_needed
-from dykstax._derivative.reduced import by_krylov, by_reflections, has_box_form
+from dykstax._derivative.reduced import by_krylov, by_reflections
 from dykstax._derivative.refinement import by_refinement
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._methods.hessian import choose_factoring
@@ -24,16 +24,15 @@ def solve_system(
     if not system.anchored:
         solution, accurate = by_refinement(system, rhs, accuracy)
     elif not choose_factoring(system.plan).exists:
-        solution, accurate, flat = by_krylov(system, rhs, accuracy, transposed)
-        accurate |= flat & (largest(rhs[1]) > 0)  # only b can make the system inconsistent
+        solution, accurate = by_krylov(system, rhs, accuracy, transposed, last_resort=True)
     else:
-        if has_box_form(system.plan):
+        if system.plan.has_box_form:
             solution, accurate = by_reflections(system, rhs, accuracy, transposed)
         else:
             # Conjugate residuals would end in `count` steps were it not for bad conditioning.
             limit = jnp.minimum(accuracy.max_steps, min(2 * count + 10, 300))
             hasty = accuracy._replace(accept=accuracy.aim, max_steps=limit)
-            solution, accurate, _ = by_krylov(system, rhs, hasty, transposed)
+            solution, accurate = by_krylov(system, rhs, hasty, transposed, last_resort=False)
         solution, accurate = where_needed(
             ~accurate & (size > 0) & (accuracy.max_steps > FACTOR_STEPS),
             lambda: by_refinement(system, rhs, accuracy),

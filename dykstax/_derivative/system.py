@@ -46,6 +46,9 @@ class System(NamedTuple):
 
 
 class Accuracy(NamedTuple):
+    """Relative residuals, and the most steps."""
+
     aim: Array
     accept: Array
+    accept_if_settled: Array  # with nothing to factor, once dx has stopped changing
     max_steps: Array

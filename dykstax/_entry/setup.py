@@ -15,7 +15,6 @@ from dykstax._derivative.implicit import Answer, Found, implicit
 from dykstax._derivative.system import Accuracy
 from dykstax._entry.request import Request
 from dykstax._methods import progress
-from dykstax._methods.hessian import choose_factoring
 from dykstax._methods.iterate import Goal, Run, rounding_share, unstarted
 from dykstax._methods.options import Dykstra
 from dykstax._plan.plan import Plan, make_plan
@@ -24,7 +23,7 @@ from dykstax._solution import Solution, Status
 
 DEFAULT_SWEEPS = 10_000
 DEFAULT_DERIVATIVE_STEPS = 10_000
-UNAIDED_ACCURACY = 1e-5
+SETTLED_ACCURACY = 1e-5
 
 
 def default_tol(dtype: Any) -> float:
@@ -141,12 +140,10 @@ class Setup:
         reached = jnp.clip(
             jnp.nan_to_num(run.iterate.residual), self.tol, jnp.maximum(self.tol, 1e-2)
         )
-        # With nothing to factor, the last digits may be out of reach within the default steps.
-        unaided = request.max_derivative_steps is None and not choose_factoring(plan).exists
-        enough = max(rounding**0.5, UNAIDED_ACCURACY if unaided else 0)
         accuracy = Accuracy(
             self._option(request.derivative_tol, jnp.maximum(reached / 10, 8 * rounding)),
-            self._option(request.derivative_tol, jnp.maximum(reached, enough)),
+            self._option(request.derivative_tol, jnp.maximum(reached, rounding**0.5)),
+            self._option(request.derivative_tol, SETTLED_ACCURACY),
             self._option(request.max_derivative_steps, DEFAULT_DERIVATIVE_STEPS),
         )
         usable, converged = status <= Status.MAX_SWEEPS, status == Status.CONVERGED

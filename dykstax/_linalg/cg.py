@@ -58,14 +58,20 @@ def conjugate_gradient(
     return Solved(jax.tree.map(lambda leaf: size * leaf, x), residual, count - 1)
 
 
+class Minimized(NamedTuple):
+    x: PyTree
+    residual: Array  # relative to the right side
+    flat: Array  # whether the residual lies in the null space, which marks a least-squares solution
+    halfway: PyTree  # x after half of the most steps, or at the end if that came sooner
+
+
 def conjugate_residual(
     operator: Operator, rhs: PyTree, tolerance: Any, max_steps: Any
-) -> tuple[PyTree, Array, Array]:
+) -> Minimized:
     """Minimize the residual of a system at unit scale, which may be singular and inconsistent.
 
     Unlike in conjugate gradients the residual never grows, so rounding in a singular system does
-    no harm. Returns the solution, the relative residual, and whether that lies in the null space,
-    which marks a least-squares solution.
+    no harm.
     """
     first = inner(rhs, rhs)
     enough, flatness = tolerance**2 * first, 4 * epsilon(first)
@@ -82,11 +88,17 @@ def conjugate_residual(
         x, r = add_scaled(x, length, direction), add_scaled(r, -length, image)
         return count + 1, x, r, direction, image, energy, inner(r, r), flat
 
-    def running(state: tuple) -> Array:
-        count, *_, squares, flat = state
-        return batch_max((squares > enough) & ~flat & (count < max_steps))
+    def half(outer: tuple) -> tuple:
+        halves_left, _, state = outer
+
+        def running(state: tuple) -> Array:
+            count, *_, squares, flat = state
+            return batch_max((squares > enough) & ~flat & (count < max_steps // halves_left))
+
+        return halves_left - 1, state[1], loop(running, step, state)
 
     nothing, zero = zeros_like(rhs), jnp.zeros_like(first)
     start = (jnp.int32(0), nothing, rhs, nothing, nothing, zero, first, zero != 0)
-    _, x, *_, squares, flat = loop(running, step, start)
-    return x, jnp.sqrt(divide(squares, first)), flat
+    _, halfway, end = loop(lambda outer: outer[0] > 0, half, (jnp.int32(2), nothing, start))
+    _, x, *_, squares, flat = end
+    return Minimized(x, jnp.sqrt(divide(squares, first)), flat, halfway)

@@ -72,6 +72,10 @@ class LinearMap(Node):
         """The diagonal of K diag(weights) Kᵀ, or an estimate that scales as it does."""
         return self(weights) if self.is_selection else _probed_squares(self, weights)
 
+    def plain_squares(self, dtype: Any) -> Array:
+        """`row_squares` with all weights one."""
+        return self.row_squares(jnp.ones(self.in_shape, dtype))
+
     def column_squares(self, weights: Array) -> Array:
         """The diagonal of Kᵀ diag(weights) K, or an estimate that scales as it does."""
         if self.is_selection:

@@ -108,9 +108,11 @@ class Dense(LinearMap):
         return matmul(y.ravel(), self.entries).reshape(self.in_shape)
 
     def row_squares(self, weights: Array) -> Array:
-        # As a product this would store the squares, and transpose a batch of matrices.
-        squares = self.entries * self.entries * weights.reshape(1, -1)
-        return jnp.sum(squares, axis=1).reshape(self.out_shape)
+        # The matrix stands on the left, or XLA would transpose a batch of matrices.
+        return matmul(jnp.square(self.entries), weights.ravel()).reshape(self.out_shape)
+
+    def plain_squares(self, dtype: Any) -> Array:
+        return jnp.sum(self.entries * self.entries, axis=1).reshape(self.out_shape)
 
     def column_squares(self, weights: Array) -> Array:
         return self._replace(entries=jnp.square(self.entries)).adjoint(weights)

@@ -27,7 +27,7 @@ def coupled(plan: Plan, goal: Goal, run: Run, form: Coupling, patience: int) -> 
     warm = form.join([run.iterate.duals[i] for i in form.indices]) if goal.warm else None
     lengths = form.join([block.length for block in blocks])
     rows = Rows(image, warm, form.step, lengths, _least_size(plan, goal) / MARGIN, run.sweeps)
-    if all(map(is_box, blocks)):
+    if plan.has_box_form:
         lower, upper = (form.join(side) for side in zip(*map(bounds, blocks), strict=True))
         end = reflect_in_box(form, (lower, upper), rows, goal, patience)
     else:

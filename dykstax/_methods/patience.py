@@ -15,7 +15,7 @@ def patience_of(plan: Plan) -> int:
         return COSTLY_PATIENCE
     if not factoring.exists:
         return MOST_PATIENCE
-    if plan.coupling is None:
+    if plan.coupling is None or not plan.has_box_form:
         return max(LEAST_PATIENCE, min(plan.centre.size, 1000))
     # The constants stand for the overhead of a sweep and of a Newton step on a tiny problem.
     sweep = sum(factor.size for factor in plan.coupling.resolvent) + 2e3

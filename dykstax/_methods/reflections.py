@@ -138,13 +138,16 @@ def _run(
     error, spent = jnp.full_like(rows.spent, jnp.inf, rows.image.dtype), rows.spent
     z = t = jnp.zeros_like(rows.image + error[None])
     if rows.duals is None:
-        # The first sweep needs no product, and ends the run if no prox moves its row.
-        still = error_of(rows.image - prox(rows.image)) == 0
-        spent, error = jnp.minimum(spent + 1, goal.max_sweeps), jnp.where(still, 0, error)
+        # The first sweep needs no product. It ends the run if the proxes move so little that even
+        # the multipliers of that move, which overshoot, meet the goal.
+        moved = error_of(rows.image - prox(rows.image))
+        still = moved <= goal.tol / 32
+        spent, error = jnp.minimum(spent + 1, goal.max_sweeps), jnp.where(still, moved, error)
         goal = goal._replace(max_sweeps=jnp.where(still, spent, goal.max_sweeps))
     else:
         t += times(rows.duals, gram)
         z = t + rows.step * rows.duals
+    # A run lasts up to four times its patience, and must leave sweeps for Newton steps.
     affordable = jnp.clip(goal.max_sweeps // 5, min(patience, LEAST_PATIENCE), patience)
     (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, affordable)
     return Reflected(*split(z, t), used, error)

@@ -65,12 +65,12 @@ def make_block(part: Part, inverse: Array) -> Block:
     stencil = not linear_map.stored_entries and linear_map.overlap is not None
     alike = stencil and not inverse.ndim and linear_map.out_size >= linear_map.in_size
 
-    def row_squares(weights: Array) -> Array:
-        squares = linear_map.row_squares(jnp.broadcast_to(weights, linear_map.in_shape))
+    def pooled(squares: Array) -> Array:
         return squares if separable and not alike else jnp.max(squares)
 
-    plain = row_squares(one)
-    squares = jnp.where(plain == 0, 1, row_squares(inverse) if inverse.ndim else inverse * plain)
+    plain = pooled(linear_map.plain_squares(inverse.dtype))
+    weighted = pooled(linear_map.row_squares(inverse)) if inverse.ndim else inverse * plain
+    squares = jnp.where(plain == 0, 1, weighted)
     # No x mends a zero row of a set, so any excess there must count as large.
     length = jnp.where(plain == 0, epsilon(one) if atom._traits.set else 1, jnp.sqrt(plain))
     overlap = linear_map.overlap or _estimated_overlap(linear_map, squares, inverse)

@@ -91,13 +91,13 @@ def couple(blocks: Sequence[Block], equality: int | None, inverse: Array) -> Cou
     squares = jnp.concatenate(
         [jnp.broadcast_to(s, shape).ravel() for s, shape in zip(steps, shapes, strict=True)]
     )
-    step = squares / _penalty(height / freedom)
+    step = squares / _penalty(height, freedom)
     return Coupling(*_matrices(rows, step), squares, step, transfer, indices, shapes)
 
 
-def _penalty(crowding: float) -> float:
-    """The best penalty on random polyhedra, fitted to the number of rows per free dimension."""
-    return min(1 + 1.5 * crowding**2, 8.0)
+def _penalty(rows: int, freedom: int) -> float:
+    """The best penalty on random polyhedra, fitted to their rows and free dimensions."""
+    return min(1 + 1.5 * (rows / freedom) ** 2, max(freedom / 3, 1.5), 12.0)
 
 
 def _matrices(rows: Array, step: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

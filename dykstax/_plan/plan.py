@@ -11,7 +11,7 @@ from jax import Array
 from dykstax._base.arithmetic import total
 from dykstax._base.node import Node
 from dykstax._linalg.maps import Identity
-from dykstax._plan.blocks import Block, make_block
+from dykstax._plan.blocks import Block, is_box, make_block
 from dykstax._plan.coupling import Coupling, couple
 from dykstax._plan.problem import Duals, Problem
 
@@ -39,6 +39,12 @@ class Plan(Node):
     @property
     def costly(self) -> bool:
         return any(block.traits.costly for block in self.blocks)
+
+    @property
+    def has_box_form(self) -> bool:
+        """Whether there is a Gram form, and all its rows lie between two bounds."""
+        form = self.coupling
+        return form is not None and all(is_box(self.blocks[index]) for index in form.indices)
 
     @property
     def may_be_infeasible(self) -> bool:
