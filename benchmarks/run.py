@@ -41,6 +41,7 @@ def variants(seed: int) -> dict[str, Callable[[], Race]]:
         "sides": race("polytope, own b and h", own_sides=True),
         "matrices": race("polytope, own matrices", own_matrices=True),
         "crowded": race("polytope, 20 + 120 rows in R^80", shape=(80, 20, 120)),
+        "tiny": race("polytope, 2 + 40 rows in R^10", shape=(10, 2, 40)),
         "large": race("polytope, 500 + 500 rows in R^1000", shape=(1000, 500, 500), batch=64),
         "float32": race("polytope, float32", np.float32),
         "alone": race("polytope, one point", batch=1),

@@ -105,16 +105,20 @@ def batch() -> None:
         "warm, after a change of 1e-3": compiled(layer, moved, easy, earlier)[0],
     }
     sweeps, rows = int(earlier.sweeps.max()), len(p.G)
-    gram, state = jnp.eye(rows), jnp.ones((rows, len(p.points)))
-    bare = compiled(lambda Q, u: jax.lax.fori_loop(0, sweeps, lambda _, u: Q @ u, u), gram, state)[
-        0
-    ]
-    *times, least = medians([*runners.values(), bare])
+
+    def bare(dtype: Any) -> Any:
+        gram, state = jnp.eye(rows, dtype=dtype), jnp.ones((rows, len(p.points)), dtype)
+        products = functools.partial(jax.lax.fori_loop, 0, sweeps)
+        return compiled(lambda Q, u: products(lambda _, u: Q @ u, u), gram, state)[0]
+
+    *times, single, double = medians([*runners.values(), bare(jnp.float32), bare(jnp.float64)])
     for (name, run), seconds in zip(runners.items(), times, strict=True):
         solution = run()
         solved, most = int(solution.converged.sum()), int(solution.sweeps.max())
         print(f"{name}: {1e3 * seconds:.1f} ms, {solved} converged, at most {most} sweeps")
-    print(f"{sweeps} bare products: {1e3 * least:.1f} ms")
+    print(
+        f"{sweeps} bare products: {1e3 * single:.1f} ms in float32, {1e3 * double:.1f} in float64"
+    )
 
 
 if __name__ == "__main__":

@@ -44,7 +44,8 @@ def solve(
         init: an earlier solution of the same shapes, as a warm start.
         progress: whether to show a tqdm bar.
         derivative_tol: the relative residual of the derivative's linear system. By default it aims
-            at ``tol / 10`` and accepts ``tol`` or ``√eps``. Beyond that the derivative is NaN.
+            at ``tol / 10`` and accepts ``tol`` or ``√eps``, or 1e-5 on a large problem whose
+            derivative has stopped changing. Beyond that the derivative is NaN.
         max_derivative_steps: the most iterations on that system, 10,000 by default.
 
     >>> print(dx.solve([3.0, 0.5], [dx.L1Norm(1.0), dx.Box(0.25, 1.5)]).x.round(4))

@@ -8,11 +8,10 @@ from dykstax._base.batching import where_needed
 from dykstax._methods.ascent import ascent, default_style
 from dykstax._methods.coupled import coupled
 from dykstax._methods.driver import Stepper, drive
-from dykstax._methods.hessian import choose_factoring
+from dykstax._methods.hessian import choose_factoring, patience_of
 from dykstax._methods.iterate import WILDEST, Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
-from dykstax._methods.patience import patience_of
 from dykstax._methods.quasi_newton import has_smooth_dual, quasi_newton
 from dykstax._methods.schedule import Units, paper_style
 from dykstax._plan.plan import Plan

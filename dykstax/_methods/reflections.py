@@ -16,7 +16,6 @@ from dykstax._base.batching import by_columns
 from dykstax._base.control import repeat
 from dykstax._methods.driver import Reading, pursue
 from dykstax._methods.iterate import Goal
-from dykstax._methods.patience import LEAST_PATIENCE
 from dykstax._plan.coupling import Coupling, times
 
 RELAXATION = 1.9  # anything below 2 converges
@@ -100,7 +99,10 @@ def _in_box(patience: int, matrices: tuple[Factors, Factors, Factors], columns: 
     # Every column needs a count and a state of its own, whichever of its data the batch varies.
     width = max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
     rows = rows._replace(spent=jnp.broadcast_to(rows.spent, (width,)))
-    return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
+    # Columns share the cost of a sweep, but not that of a Newton step. A run lasts up to four times
+    # its patience, and must leave sweeps for those steps.
+    longer = jnp.clip(goal.max_sweeps // 5, patience, 4 * patience) if width > 1 else patience
+    return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, longer)
 
 
 def _run(
@@ -109,7 +111,7 @@ def _run(
     sweeps: Callable[[Array, Array, Array], Array],
     rows: Rows,
     goal: Goal,
-    patience: int,
+    patience: Any,
 ) -> Reflected:
     gram, resolvent = matrices
     stiffness, shortness = 1 / rows.step, 1 / rows.lengths
@@ -147,7 +149,5 @@ def _run(
     else:
         t += times(rows.duals, gram)
         z = t + rows.step * rows.duals
-    # A run lasts up to four times its patience, and must leave sweeps for Newton steps.
-    affordable = jnp.clip(goal.max_sweeps // 5, min(patience, LEAST_PATIENCE), patience)
-    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, affordable)
+    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, patience)
     return Reflected(*split(z, t), used, error)
