@@ -73,7 +73,7 @@ def _sweeps(resolvent: Factors, prox: Prox, image: Any, z: Array, count: Array) 
 
 
 @functools.partial(jax.jit, static_argnums=0)  # the batching rules would trace it again and again
-def _in_box(patience: int, matrices: tuple[Factors, Factors, Factors], columns: Any) -> Reflected:
+def _in_box(patience: Any, matrices: tuple[Factors, Factors, Factors], columns: Any) -> Reflected:
     """Between two tests only a correction to z is swept, in single precision.
 
     Its rounding is relative to the error that is left, and each test starts afresh from z, so this
@@ -99,10 +99,11 @@ def _in_box(patience: int, matrices: tuple[Factors, Factors, Factors], columns: 
     # Every column needs a count and a state of its own, whichever of its data the batch varies.
     width = max(leaf.shape[-1] for leaf in jax.tree.leaves(columns))
     rows = rows._replace(spent=jnp.broadcast_to(rows.spent, (width,)))
-    # Columns share the cost of a sweep, but not that of a Newton step. A run lasts up to four times
-    # its patience, and must leave sweeps for those steps.
-    longer = jnp.clip(goal.max_sweeps // 5, patience, 4 * patience) if width > 1 else patience
-    return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, longer)
+    # Columns share the cost of a sweep, but not that of a Newton step, so they are more patient.
+    # As many sweeps as that adds are kept back for those steps.
+    added = jnp.clip(goal.max_sweeps // 5 - patience, 0, 3 * patience) if width > 1 else 0
+    goal, patience = goal._replace(max_sweeps=goal.max_sweeps - added), patience + added
+    return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
 
 
 def _run(
