@@ -27,6 +27,7 @@ class Goal(Node):
     may_give_up: bool = static(default=True)  # whether a stalled run may end before `max_sweeps`
     progress: bool = static(default=False)
     warm: bool = static(default=True)
+    final: bool = static(default=True)  # False for a subproblem, whose x is not the answer
     stiffness: float = static(default=10.0)  # of the first Newton step
     pull_weight: Any = 1.0  # how much of the functions' pull counts as a size of the problem
 

@@ -195,7 +195,9 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.work >= most_work)
         given_up = goal.may_give_up & (spent | (clock >= MOST_STEPS))
         # The residual is relative to x0. If x is far smaller, a few more steps buy its own digits.
-        strictness = jnp.clip(divide(new.size, own_size, 1), 1, 1e4)
+        # So they do if large multipliers show a narrow angle, which magnifies the residual.
+        narrowness = divide(new.pull, new.size) if goal.final else 0
+        strictness = jnp.clip(jnp.maximum(divide(new.size, own_size, 1), narrowness), 1, 1e4)
         done = (state.best.error <= goal.tol) & (state.idle_steps >= 5)
         return state, Reading(strictness * state.best.error, proof.found | given_up | lost | done)
 

@@ -81,7 +81,7 @@ def proximal_point(
         # The multipliers are nearly right already, so Newton steps can start stiff.
         inner_goal = goal._replace(tol=now.tolerance, floor=floor, stiffness=rounding**-0.2)
         # A longer step pulls harder, but does not make the problem any larger.
-        inner_goal = inner_goal._replace(pull_weight=first_strength / now.strength)
+        inner_goal = inner_goal._replace(pull_weight=first_strength / now.strength, final=False)
         run, hard = run_method(method, units, local, inner_goal, begin, now.hard)
         at = run.iterate
         stationarity, gap = _optimality(local, goal, at, jnp.abs(at.x) + largest(origin))
