@@ -36,6 +36,7 @@ MOST_IDLE_STEPS = 40  # of the centre without a better point, before the run giv
 class _State(NamedTuple):
     run: Run  # the last one, with the error of the whole problem and unscaled multipliers
     best: Iterate
+    distance: Array  # its residual, without the balance of forces
     centre: Array
     strength: Array
     tolerance: Array
@@ -122,7 +123,10 @@ def proximal_point(
         solved = at.error <= now.tolerance
         # A subproblem that was given up has cost as much as many that were solved.
         idle_steps = jnp.where(gained & solved, 0, now.idle_steps + jnp.where(solved, 1, 8))
-        latest = ~(now.best.error < unscaled.error) | converged | confirming | run.proof.found
+        # A polish that was given up may end farther from the constraints than it began.
+        polished = converged & (at.residual <= now.distance)
+        latest = jnp.where(now.best.error <= goal.tol, polished, ~(now.best.error < unscaled.error))
+        latest |= confirming | run.proof.found
         running = found | (((unscaled.error > goal.tol) | polish) & ~run.proof.found & ~confirming)
         running &= (run.sweeps < goal.max_sweeps) & ~(
             goal.may_give_up & hard & (idle_steps > MOST_IDLE_STEPS)
@@ -130,7 +134,7 @@ def proximal_point(
         kept_ray = jnp.where(confirming, jnp.where(solved, now.ray, 0), 0)
         going_on = _State(
             run._replace(iterate=unscaled),
-            select(latest, unscaled, now.best),
+            *select(latest, (unscaled, at.residual), (now.best, now.distance)),
             at.x,
             strength,
             tolerance,
@@ -155,6 +159,7 @@ def proximal_point(
     first = _State(
         start,
         start.iterate,
+        far,
         origin,
         first_strength,
         tolerance,
