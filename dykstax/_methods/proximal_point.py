@@ -134,7 +134,8 @@ def proximal_point(
         kept_ray = jnp.where(confirming, jnp.where(solved, now.ray, 0), 0)
         going_on = _State(
             run._replace(iterate=unscaled),
-            *select(latest, (unscaled, at.residual), (now.best, now.distance)),
+            select(latest, unscaled, now.best),
+            jnp.where(latest, at.residual, now.distance),
             at.x,
             strength,
             tolerance,
