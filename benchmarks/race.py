@@ -69,11 +69,11 @@ def _tuned(race: Race, contender: Contender) -> tuple[Result, Runner | None]:
             run = contender.prepare(contender.settings[middle])
         except ImportError as error:
             return Result(contender.name, f"missing ({error.name} is not installed)"), None
-        seconds, output = timed(run)
+        _, output = timed(run)  # a peer may compile again for each setting
         if not result.curve:
             result.first_seconds = time.perf_counter() - start
         error = race.error(output)
-        result.curve.append((timed(run)[0] if seconds < 2 or not result.curve else seconds, error))
+        result.curve.append((timed(run)[0], error))
         if error <= race.accuracy:
             result.setting, result.error, best, high = (
                 contender.settings[middle],
