@@ -179,6 +179,24 @@ def test_a_large_banded_problem_with_shuffled_columns(rng):
     assert program.memory_analysis().temp_size_in_bytes < size**2  # an eighth of a dense matrix
 
 
+@pytest.mark.parametrize("limit", [None, 10_000])
+def test_the_last_digits_of_isotropic_denoising(limit):
+    """Left alone, sweeps finish it. Under a limit they must leave room for Newton steps."""
+    grid, noise = np.linspace(-1, 1, 48), np.random.default_rng(0).normal(size=(48, 48))
+    image = (np.hypot(*np.meshgrid(grid, grid)) < 0.6) + 0.1 * noise
+    solution = dx.solve(image, dx.TotalVariation(0.1, isotropic=True), max_sweeps=limit)
+    assert solution.converged
+    assert (solution.sweeps > 10_000) == (limit is None)
+
+    def slopes(x):
+        return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])])
+
+    (flow,), (steps, pullback) = solution.duals, jax.vjp(slopes, solution.x)
+    assert np.hypot(*flow).max() <= 0.1 + 1e-9
+    assert_allclose(image - solution.x, pullback(flow)[0], atol=1e-7)
+    assert_allclose(0.1 * np.hypot(*steps), np.sum(flow * steps, axis=0), atol=1e-7)
+
+
 def test_newton_without_a_matrix(rng):
     x0 = np.linspace(0, 3, 400) + rng.normal(size=400)
     solution = dx.solve(x0, dx.Compose(dx.NonNegative(), jnp.diff), method=dx.Newton())

@@ -11,7 +11,7 @@ from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul, su
 from dykstax._base.lengths import length_of
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._linalg.cg import conjugate_residual
-from dykstax._methods.hessian import patience_of
+from dykstax._methods.effort import patience_of
 from dykstax._methods.iterate import Goal
 from dykstax._methods.reflections import Rows, reflect_in_box
 from dykstax._plan.coupling import times

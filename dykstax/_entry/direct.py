@@ -36,6 +36,6 @@ def solve_directly(setup: Setup) -> Solution:
     value = inner(x - centre, problem.weights * (x - centre)) / 2 + penalty
     residual = jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, zero)
     iterate = Iterate(x, (), (), zero, zero, residual, residual, penalty, value, zero)
-    sweeps = jnp.minimum(setup.max_sweeps, len(duals))
+    sweeps = jnp.minimum(setup.max_sweeps(), len(duals))
     run = Run(iterate, sweeps, no_proof(tuple(duals)))
     return setup.solution(Answer(x, tuple(duals), value, value), setup.status(run), run)

@@ -15,13 +15,13 @@ from dykstax._derivative.implicit import Answer, Found, implicit
 from dykstax._derivative.system import Accuracy
 from dykstax._entry.request import Request
 from dykstax._methods import progress
+from dykstax._methods.effort import DEFAULT_SWEEPS, default_sweeps
 from dykstax._methods.iterate import Goal, Run, rounding_share, unstarted
 from dykstax._methods.options import Dykstra
 from dykstax._plan.plan import Plan, make_plan
 from dykstax._plan.problem import Duals, Ledger, Problem, arrange, lower
 from dykstax._solution import Solution, Status
 
-DEFAULT_SWEEPS = 10_000
 DEFAULT_DERIVATIVE_STEPS = 10_000
 SETTLED_ACCURACY = 1e-5
 
@@ -89,9 +89,8 @@ class Setup:
                     f"{shapes(expected)}"
                 )
 
-    @property
-    def max_sweeps(self) -> Array:
-        return jnp.where(self.valid, self._option(self.request.max_sweeps, DEFAULT_SWEEPS), 0)
+    def max_sweeps(self, default: int = DEFAULT_SWEEPS) -> Array:
+        return jnp.where(self.valid, self._option(self.request.max_sweeps, default), 0)
 
     def start(self, anchored: bool) -> tuple[Goal, Run]:
         """The goal and the first state, from the warm start if it can be trusted."""
@@ -107,7 +106,7 @@ class Setup:
             x = plan.primal(duals) if anchored else x
         goal = Goal(
             self.tol,
-            self.max_sweeps,
+            self.max_sweeps(default_sweeps(plan) if request.method is None else DEFAULT_SWEEPS),
             floor,
             may_give_up=request.max_sweeps is None,
             progress=request.progress,

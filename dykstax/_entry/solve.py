@@ -40,7 +40,8 @@ def solve(
         weights: positive, and broadcast to x0.
         method: None for the automatic method, `Dykstra` or `Newton`.
         tol: the bound on `Solution.residual`: 1e-8 in float64 and 1e-5 in float32 by default.
-        max_sweeps: by default 10,000, and a run whose Newton steps have stalled ends sooner.
+        max_sweeps: by default 10,000, or up to 100,000 for a problem too large to factor, and a
+            run whose Newton steps have stalled ends sooner.
         init: an earlier solution of the same shapes, as a warm start.
         progress: whether to show a tqdm bar.
         derivative_tol: the relative residual of the derivative's linear system. By default it aims

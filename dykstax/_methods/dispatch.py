@@ -8,7 +8,8 @@ from dykstax._base.batching import where_needed
 from dykstax._methods.ascent import ascent, default_style
 from dykstax._methods.coupled import coupled
 from dykstax._methods.driver import Stepper, drive
-from dykstax._methods.hessian import choose_factoring, patience_of
+from dykstax._methods.effort import patience_of, patience_within
+from dykstax._methods.hessian import choose_factoring
 from dykstax._methods.iterate import WILDEST, Goal, Run
 from dykstax._methods.newton import newton
 from dykstax._methods.options import Dykstra, Method, Newton
@@ -72,4 +73,4 @@ def _sweep(plan: Plan, goal: Goal, run: Run) -> Run:
         stepper = quasi_newton(plan, goal, run)
     else:
         stepper = ascent(plan, goal, run, default_style(plan))
-    return drive(stepper, goal, run.sweeps, patience_of(plan))
+    return drive(stepper, goal, run.sweeps, patience_within(plan, goal.max_sweeps))

@@ -45,7 +45,7 @@ class _Loop(NamedTuple):
     active: Array
 
 
-def drive(stepper: Stepper, goal: Goal, spent: Array, patience: int | None = None) -> Run:
+def drive(stepper: Stepper, goal: Goal, spent: Array, patience: Any = None) -> Run:
     """A method's whole run, of which ``spent`` sweeps are already used."""
 
     def stride(clock: Array) -> Any:
@@ -83,8 +83,8 @@ def pursue(
             # A sweep costs as much for a few columns as for all, so the last ones leave sooner.
             limit = patience * jnp.maximum(jnp.mean(now.active, dtype=best.dtype), LEAST_SHARE)
             gained, missing = jnp.log(now.reviewed / best), jnp.log(best / goal.tol)
-            slow = (missing * (clock // 2) > gained * limit) | (clock >= 4 * patience)
-            active &= ~(due & slow)
+            slow = due & (missing * (clock // 2) > gained * limit)
+            active &= ~slow & (clock < 4 * patience)
         if goal.progress:
             progress.report(sweeps, jnp.where(now.active, reading.error, 0))
         review, reviewed = select(due, (2 * now.review, best), (now.review, now.reviewed))

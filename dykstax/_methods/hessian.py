@@ -84,13 +84,6 @@ def choose_factoring(plan: Plan) -> Factoring:
     )
 
 
-def patience_of(plan: Plan) -> int:
-    """About what a run of Newton steps costs, in sweeps."""
-    if plan.costly:
-        return 200
-    return max(500, min(plan.centre.size, 1000)) if choose_factoring(plan).exists else 2000
-
-
 def _is_constant(block: Block) -> bool:
     return block.traits.quadratic and not block.traits.separable
 

@@ -14,9 +14,9 @@ from jax import Array
 from dykstax._base.arithmetic import divide, epsilon, inner, select, subtract
 from dykstax._base.control import linearize
 from dykstax._base.tally import tally
-from dykstax._linalg.matrices import Dense
 from dykstax._methods.certificates import infeasibility
 from dykstax._methods.driver import Reading, Stepper
+from dykstax._methods.effort import MOST_WORK, product_work
 from dykstax._methods.envelopes import Envelope, envelope
 from dykstax._methods.hessian import (
     Curvature,
@@ -27,14 +27,12 @@ from dykstax._methods.hessian import (
 )
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run, assess
 from dykstax._methods.line_search import line_search
-from dykstax._plan.blocks import Block
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
 MOST_INNER_STEPS = 60  # for one set of multipliers
 MOST_IDLE_STEPS = 200  # without a better point, before the run gives up
 MOST_STEPS = 1000
-MOST_WORK = 6e11  # floating-point operations or their equal: about a minute on one slow core
 LEAST_WORK = 40  # steps with a factorization, or a hundred times as many products without one
 
 
@@ -103,15 +101,6 @@ class _Subproblem:
         return length, shifts, found
 
 
-def _product_work(block: Block) -> float:
-    """Roughly what one product with a block's Hessian costs, in the units of `MOST_WORK`."""
-    per_entry = 8 if isinstance(block.map, Dense) else 60
-    per_number = 1000 if block.traits.costly else 60
-    return per_entry * block.map.stored_entries + per_number * (
-        block.map.in_size + block.map.out_size
-    )
-
-
 def _verdict(
     state: State, energy: Array, dual_step: Array, idle: Array, curved: bool
 ) -> tuple[Array, Array]:
@@ -131,8 +120,8 @@ def _verdict(
 
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     rounding, factoring = epsilon(plan.centre), choose_factoring(plan)
-    product_work = factoring.solve_work + sum(map(_product_work, plan.blocks))
-    most_work = max(MOST_WORK, LEAST_WORK * (factoring.factor_work or 100 * product_work))
+    inner_work = factoring.solve_work + product_work(plan)
+    most_work = max(MOST_WORK, LEAST_WORK * (factoring.factor_work or 100 * inner_work))
     tolerance, most_products = (rounding**0.5, 25) if factoring.exists else (0.02, 500)
     constant = constant_part(plan)
 
@@ -189,7 +178,7 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
             inner_steps=jnp.where(settled, 0, state.inner_steps + 1),
             idle_steps=jnp.where(new.error < 0.9 * state.best.error, 0, state.idle_steps + 1),
             gradient_energy=jnp.where(settled, jnp.inf, energy),
-            work=state.work + factoring.factor_work + product_work * (solved.steps + 6.0),
+            work=state.work + factoring.factor_work + inner_work * (solved.steps + 6.0),
             proof=proof,
         )
         spent = (state.idle_steps >= MOST_IDLE_STEPS) | (state.work >= most_work)
