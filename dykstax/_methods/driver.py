@@ -12,6 +12,7 @@ from dykstax._methods import progress
 from dykstax._methods.iterate import Goal, Iterate, Proof, Run
 
 FIRST_REVIEW = 64  # sweeps before the pace is judged; it is judged again each time they double
+MOST_PATIENCES = 4  # that sweeps may take in all, however good their pace
 LEAST_SHARE = 1 / 8  # of its patience, that the last member of a batch in columns is left
 
 
@@ -84,7 +85,7 @@ def pursue(
             limit = patience * jnp.maximum(jnp.mean(now.active, dtype=best.dtype), LEAST_SHARE)
             gained, missing = jnp.log(now.reviewed / best), jnp.log(best / goal.tol)
             slow = due & (missing * (clock // 2) > gained * limit)
-            active &= ~slow & (clock < 4 * patience)
+            active &= ~slow & (clock < MOST_PATIENCES * patience)
         if goal.progress:
             progress.report(sweeps, jnp.where(now.active, reading.error, 0))
         review, reviewed = select(due, (2 * now.review, best), (now.review, now.reviewed))

@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from dykstax._linalg.matrices import Dense
+from dykstax._methods.driver import MOST_PATIENCES
 from dykstax._methods.hessian import choose_factoring
 from dykstax._plan.blocks import Block
 from dykstax._plan.plan import Plan
 
 MOST_WORK = 6e11  # floating-point operations or their equal: about a minute on one slow core
 DEFAULT_SWEEPS = 10_000
-PATIENCES_PER_RUN = 5  # sweeps may take four times their patience; the rest is for Newton steps
+PATIENCES_PER_RUN = MOST_PATIENCES + 1  # the last is for Newton steps
 USUAL_PATIENCE = DEFAULT_SWEEPS // PATIENCES_PER_RUN
 MOST_PATIENCE = 20_000
 

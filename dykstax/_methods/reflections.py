@@ -15,6 +15,7 @@ from jax import Array
 from dykstax._base.batching import by_columns
 from dykstax._base.control import repeat
 from dykstax._methods.driver import Reading, pursue
+from dykstax._methods.effort import PATIENCES_PER_RUN
 from dykstax._methods.iterate import Goal
 from dykstax._plan.coupling import Coupling, times
 
@@ -101,7 +102,8 @@ def _in_box(patience: Any, matrices: tuple[Factors, Factors, Factors], columns: 
     rows = rows._replace(spent=jnp.broadcast_to(rows.spent, (width,)))
     # Columns share the cost of a sweep, but not that of a Newton step, so they are more patient.
     # As many sweeps as that adds are kept back for those steps.
-    added = jnp.clip(goal.max_sweeps // 5 - patience, 0, 3 * patience) if width > 1 else 0
+    spare = goal.max_sweeps // PATIENCES_PER_RUN - patience
+    added = jnp.clip(spare, 0, 3 * patience) if width > 1 else 0
     goal, patience = goal._replace(max_sweeps=goal.max_sweeps - added), patience + added
     return _run(matrices[:2], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
 
