@@ -132,7 +132,7 @@ def _transformation(
         asked = _matching(trained, updates)
         terms, target = terms_at(state.count), optax.apply_updates(trained, asked)
         read, x0 = _entries_read(as_given(tuple(terms), target), target)
-        stored = _matching(_first_duals(x0, terms, options), state.duals)
+        stored = _stored_duals(_first_duals(x0, terms, options), state.duals)
         warm = Solution._of(x=x0, status=np.int32(Status.CONVERGED), duals=stored)
         solution = solve(x0, terms, init=warm, **options)
         steps = jax.tree.map(_step_to, solution.x, trained, target, asked, read)
@@ -161,6 +161,17 @@ def _matching(template: PyTree, source: PyTree) -> PyTree:
     """The template, with each leaf replaced by that of the source at the same path, if any."""
     found = dict(jax.tree.leaves_with_path(source))
     return jax.tree.map_with_path(found.get, template)
+
+
+def _stored_duals(needed: tuple[Any, ...], stored: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A state may hold more than is needed: the multipliers of what is frozen."""
+    wanted, held = (dict(jax.tree.leaves_with_path(tuple(own))) for own in (needed, stored))
+    if len(needed) != len(stored) or not wanted.keys() <= held.keys():
+        raise ValueError(
+            f"the state was made for other terms or parameters: its multipliers are "
+            f"{jax.tree.map(jnp.shape, stored)}, but these need {jax.tree.map(jnp.shape, needed)}"
+        )
+    return _matching(needed, stored)
 
 
 def _first_duals(params: PyTree, terms: Sequence[Term], options: dict[str, Any]) -> tuple[Any, ...]:

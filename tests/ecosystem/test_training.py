@@ -117,3 +117,14 @@ def test_misuse():
         dx.projected(dx.Box(), init=None)
     with pytest.raises(ValueError, match="Box: `lower` has shape"):
         dx.projected(dx.Box(np.zeros(3))).init(jnp.zeros(2))
+
+
+@pytest.mark.parametrize(
+    ("sets", "params"),
+    [([dx.Box()], {"other": jnp.ones(2)}), ([dx.Box(), dx.Box()], {"own": jnp.ones(2)})],
+    ids=["parameters", "terms"],
+)
+def test_the_state_of_another_problem_is_refused(sets, params):
+    own = {"own": jnp.ones(2)}
+    with pytest.raises(ValueError, match="made for other terms or parameters"):
+        dx.projected(dx.Box()).update(own, dx.projected(sets).init(params), own)
