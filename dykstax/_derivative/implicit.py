@@ -16,7 +16,7 @@ from dykstax._base.arithmetic import inner, nan_where, select, total
 from dykstax._base.control import linear_solve, linearize
 from dykstax._base.inputs import PyTree, is_floating
 from dykstax._base.node import with_leaves
-from dykstax._derivative.solver import solve_system
+from dykstax._derivative.solver import solver_for
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._plan.coupling import as_step
 from dykstax._plan.forces import Forces, stiffness_of
@@ -72,6 +72,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
     change, value_change, gradient_changes = partial_jvp(conditions, problem, tangent)
     system = _system(plan, problem, duals, steps)
+    solve = solver_for(system, found.accuracy)
 
     def product(pair: Pair) -> Pair:
         live = tuple(b._replace(map=p.map) for b, p in zip(plan.blocks, problem.parts, strict=True))
@@ -82,7 +83,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         return jax.tree.map(lambda leaf: one * leaf, image)
 
     def forward(_: Any, rhs: Pair, transposed: bool = False) -> Pair:
-        solution, accurate = solve_system(system, rhs, found.accuracy, transposed)
+        solution, accurate = solve(rhs, transposed)
         failed = found.converged & ~accurate
         return jax.tree.map(lambda leaf: jnp.where(usable, nan_where(failed, leaf), 0), solution)
 

@@ -13,19 +13,24 @@ from dykstax._plan.forces import atom_curvature
 from dykstax._plan.hessian import Curvature, choose_factoring, curvature, hessian_solver
 
 MOST_REFINEMENTS = 60
+STALLED = 0.98  # of the residual, left by a refinement
+# The give, as powers of the rounding. Less would make the factor too badly conditioned to refine,
+# and in `minimize` the ridge on x takes its share of that condition.
+ANCHORED_POWER, FREE_POWER, CURVED_POWER, RIDGE_POWER = 0.75, 0.4, 0.35, 0.45
+FACTORED_PRODUCTS, UNFACTORED_PRODUCTS = 25, 1000
 
 
 def _softened(system: System, index: int) -> tuple[Curvature, Operator]:
     """``E N / τ`` and ``N / τ`` for ``N = (D + εE)⁻¹``: the block's equation with a little give."""
     block, y, step = system.plan.blocks[index], system.duals[index], system.steps[index]
-    power = 0.75 if system.anchored else 0.4
+    power = ANCHORED_POWER if system.anchored else FREE_POWER
     if block.traits.separable:
         active = jnp.clip(system.excess(index, jnp.ones_like(y)), 0, 1)
         inverse = 1 / (step * (1 - active + epsilon(y) ** power * active))
         return curvature(block, lambda v: active * inverse * v, y), lambda v: inverse * v
 
     # The prox at step ετ has the Jacobian D N, at the point that gives the same p and y.
-    give = epsilon(y) ** 0.35
+    give = epsilon(y) ** CURVED_POWER
     point = system.plan.prox(block, system.images[index] + step * y, step)
     _, jacobian = linearize(
         lambda u: system.plan.prox(block, u, give * step), point + give * step * y
@@ -43,12 +48,14 @@ def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, 
     """Iterative refinement, with the factored Newton matrix of a softened system."""
     plan, rounding = system.plan, epsilon(rhs[0])
     softened = [_softened(system, index) for index in range(len(plan.blocks))]
-    base = (1 if system.anchored else rounding**0.45) / plan.inverse
+    base = (1 if system.anchored else rounding**RIDGE_POWER) / plan.inverse
     smooth = iter(_of_smooth(block, hessian, plan.centre) for block, hessian in system.smooth)
     known = [next(smooth) if block.by_gradient else None for block in system.whole.blocks]
     curvatures = list(system.whole.merged(known, [stiff for stiff, _ in softened]))
     solve = hessian_solver(system.whole, base, curvatures)
-    most_products = 25 if choose_factoring(system.whole).exists else 1000
+    most_products = (
+        FACTORED_PRODUCTS if choose_factoring(system.whole).exists else UNFACTORED_PRODUCTS
+    )
     whole = system.norm(rhs)
 
     def refine(state: tuple) -> tuple:
@@ -63,10 +70,12 @@ def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, 
         noise = 4 * rounding * system.norm(terms)
         new_error = divide(jnp.maximum(system.norm(residual) - noise, 0), whole)
         unmet = divide(system.norm((0 * dx, residual[1])), whole)
-        stalled = ~(new_error < 0.98 * error)
+        stalled = ~(new_error < STALLED * error)
         going_on = (count + 1, solution, rhs, residual, new_error, dropped)
         # Drop the part of b that no dx can meet, and start again, for dy has run off along it.
-        drop = (unmet > 0.98 * error) & (unmet > accuracy.accept) & ~dropped & (largest(rhs[1]) > 0)
+        drop = (
+            (unmet > STALLED * error) & (unmet > accuracy.accept) & ~dropped & (largest(rhs[1]) > 0)
+        )
         reachable = (rhs[0], subtract(rhs[1], residual[1]))
         again = (count + 1, zeros_like(solution), reachable, reachable, error + jnp.inf, drop)
         running = drop | ((new_error > accuracy.aim) & ~stalled)

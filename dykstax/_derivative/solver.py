@@ -1,5 +1,7 @@
 """Choose how the derivative's system is solved."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,33 +16,45 @@ from dykstax._plan.hessian import choose_factoring
 from dykstax._plan.plan import has_direct_prox
 
 FACTOR_STEPS = 20  # a budget of no more steps than this does not pay for a factorization
+MOST_QUICK_STEPS = 300  # the cost of the largest factorization that may follow
+
+Solver = Callable[[Pair, bool], tuple[Pair, Array]]
 
 
-def solve_system(
-    system: System, rhs: Pair, accuracy: Accuracy, transposed: bool
-) -> tuple[Pair, Array]:
-    """The solution, and whether it is accurate. If ``transposed``, b lies in the range of E."""
-    size = largest(rhs)  # at unit size no square underflows, and zero gives zero
-    rhs = jax.tree.map(lambda leaf: divide(leaf, size), rhs)
-    count = system.plan.centre.size
-    if system.smooth and has_direct_prox(system.whole.blocks):
-        solution, accurate = on_support(system, rhs, accuracy)
-    elif system.smooth or not system.anchored:
-        solution, accurate = by_refinement(system, rhs, accuracy)
-    elif not choose_factoring(system.plan).exists:
-        solution, accurate = by_krylov(system, rhs, accuracy, transposed, last_resort=True)
-    else:
-        if system.plan.has_box_form:
-            solution, accurate = by_reflections(system, rhs, accuracy, transposed)
-        else:
-            # Conjugate residuals would end in `count` steps were it not for bad conditioning.
-            limit = jnp.minimum(accuracy.max_steps, min(2 * count + 10, 300))
-            hasty = accuracy._replace(accept=accuracy.aim, max_steps=limit)
-            solution, accurate = by_krylov(system, rhs, hasty, transposed, last_resort=False)
-        solution, accurate = where_needed(
-            ~accurate & (size > 0) & (accuracy.max_steps > FACTOR_STEPS),
-            lambda: by_refinement(system, rhs, accuracy),
-            (solution, accurate),
-            count**2,
-        )
-    return jax.tree.map(lambda leaf: size * leaf, solution), accurate | (size == 0)
+def solver_for(system: System, accuracy: Accuracy) -> Solver:
+    """From a right side to the solution, and whether it is accurate.
+
+    The second argument says that the system is transposed, and so b lies in the range of E.
+    """
+    # Both directions of the derivative share one trace of these.
+    refined = jax.jit(lambda rhs: by_refinement(system, rhs, accuracy))
+    supported = jax.jit(lambda rhs: on_support(system, rhs, accuracy))
+
+    def at_unit_size(rhs: Pair, needed: Array, transposed: bool) -> tuple[Pair, Array]:
+        if system.smooth and has_direct_prox(system.whole.blocks):
+            return supported(rhs)
+        if system.smooth or not system.anchored:
+            return refined(rhs)
+        if not choose_factoring(system.plan).exists:
+            return by_krylov(system, rhs, accuracy, transposed, last_resort=True)
+        quick = _quickly(system, rhs, accuracy, transposed)
+        needed &= ~quick[1] & (accuracy.max_steps > FACTOR_STEPS)
+        return where_needed(needed, lambda: refined(rhs), quick, system.plan.centre.size**2)
+
+    def solve(rhs: Pair, transposed: bool) -> tuple[Pair, Array]:
+        size = largest(rhs)  # at unit size no square underflows, and zero gives zero
+        unit = jax.tree.map(lambda leaf: divide(leaf, size), rhs)
+        solution, accurate = at_unit_size(unit, size > 0, transposed)
+        return jax.tree.map(lambda leaf: size * leaf, solution), accurate | (size == 0)
+
+    return solve
+
+
+def _quickly(system: System, rhs: Pair, accuracy: Accuracy, transposed: bool) -> tuple[Pair, Array]:
+    """A first attempt, which a factorization can follow."""
+    if system.plan.has_box_form:
+        return by_reflections(system, rhs, accuracy, transposed)
+    # Conjugate residuals would end in as many steps as there are variables, but for rounding.
+    limit = min(2 * system.plan.centre.size + FACTOR_STEPS // 2, MOST_QUICK_STEPS)
+    hasty = accuracy._replace(accept=accuracy.aim, max_steps=jnp.minimum(accuracy.max_steps, limit))
+    return by_krylov(system, rhs, hasty, transposed, last_resort=False)
