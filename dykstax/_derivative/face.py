@@ -30,6 +30,8 @@ from dykstax._plan.objective import diagonal_of, times
 from dykstax._plan.program import Program
 
 MOST_REFINEMENTS = 60
+LEAST_GAIN = 0.7  # a refinement that leaves more of the residual is the last
+TOUCHING_POWER = 0.8  # of the rounding: a row this near to x touches it
 MOST_METRICS = 6  # each with less damping than the last
 
 
@@ -63,7 +65,7 @@ class FaceSystem(Node):
         spare = jnp.zeros_like(pinned)
         if rows_move:
             image, idle = program.image(x), segments == graph.INSIDE
-            near = epsilon(x) ** 0.8 * program.image_sizes(x)
+            near = epsilon(x) ** TOUCHING_POWER * program.image_sizes(x)
             sides = jnp.select(
                 [image >= bounds.upper - near, image <= bounds.lower + near], [1, -1]
             )
@@ -109,7 +111,7 @@ def _refined(
         dw, change = solve(force, excess)
         dx, dy = dx + frame.metric.to_x(dw), dy + frame.multipliers(change)
         left = measured(a - times(system.hessian, dx) - program.force(dy), b - program.image(dx))
-        going_on = (left[2] > accuracy.aim * whole) & (left[2] < 0.7 * error)
+        going_on = (left[2] > accuracy.aim * whole) & (left[2] < LEAST_GAIN * error)
         return count + 1, *select(running, (dx, dy, *left, going_on), state[1:])
 
     force, excess, whole = measured(a, b)
@@ -145,7 +147,7 @@ def _by_basis(system: FaceSystem, rhs: Array, accuracy: Accuracy) -> tuple[Array
     def in_one_metric(state: tuple) -> tuple:
         count, damping, best, least = state
         frame = Frame.of(damping.metric(hessian, forces, x, scales), rows)
-        basis, kept = Basis.holding(frame, rows, program.bounds, needed)
+        basis, kept = Basis.holding(frame, program.bounds, needed)
         active = graph.is_active(program.bounds, kept)
         share, spread = _sharing(basis, system.held & ~active, system.rows_move)
         a, b = jnp.split(rhs, [x.size])
@@ -175,8 +177,7 @@ def _sharing(basis: Basis, others: Array, rows_move: bool) -> tuple[Callable[...
     frame, free = basis.frame, basis.owners == FREE
     coordinates = matmul(basis.vectors, frame.normals)
     shares = ~free[:, None] * coordinates
-    noise = basis.noise + matmul(basis.by_slot(basis.noise), jnp.abs(shares))
-    dependent = jnp.sum(free[:, None] * coordinates**2, axis=0) <= noise**2
+    dependent = jnp.sum(free[:, None] * coordinates**2, axis=0) <= basis.noise(shares) ** 2
     shares *= ((frame.padded(others) & dependent) | (basis.slots != FREE))[None]
     factor = cholesky(matmul(shares, shares.T) + jnp.diag(free))
 

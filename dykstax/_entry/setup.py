@@ -41,6 +41,7 @@ from dykstax._terms.term import Validity
 
 DEFAULT_DERIVATIVE_STEPS = 10_000
 SETTLED_ACCURACY = 1e-5
+MOST_WARM_RATIO = 1e3  # of the x0 that a warm start came from, to the present one
 
 
 def default_tol(dtype: Any) -> float:
@@ -239,14 +240,9 @@ def zero_multipliers(request: Request) -> tuple[Any, ...]:
 
 
 def _trusted(plan: Plan, status: Array, x: Array, duals: Duals) -> Array:
-    """Multipliers that ran off, or came from a far larger x0, would leave their rounding behind."""
-    pairs = [(b, y) for b, y in zip(plan.blocks, duals, strict=True) if not b.by_gradient]
-    displacement = largest([y * (b.squares / b.length) for b, y in pairs])
-    size, own = largest(plan.centre), largest(x)
-    tame = (status == Status.MAX_SWEEPS) & (displacement <= 1e4 * jnp.maximum(size, own))
-    trusted = ((status == Status.CONVERGED) | tame) & jnp.isfinite(
-        jnp.sum(x) + total(map(jnp.sum, duals))
-    )
+    """Multipliers that came from a far larger x0 would leave their rounding behind."""
+    trusted = (status <= Status.MAX_SWEEPS) & jnp.isfinite(jnp.sum(x) + total(map(jnp.sum, duals)))
     if plan.anchored:
-        trusted &= largest(plan.primal(duals) - x) <= 1e3 * size + 1e-3 * own
+        allowed = MOST_WARM_RATIO * largest(plan.centre) + largest(x) / MOST_WARM_RATIO
+        trusted &= largest(plan.primal(duals) - x) <= allowed
     return trusted

@@ -18,27 +18,23 @@ from dykstax._faces.pivoting import Column
 from dykstax._terms.bounds import Bounds
 
 FREE = -1
+NORMAL_ROUNDINGS = 4  # in a unit normal, beside those of a sum over its entries
 
 
 class Basis(NamedTuple):
     frame: Frame
-    noise: Array  # the rounding in each normal
     vectors: Array  # one in each slot
     owners: Array  # the row of each slot, or FREE
     slots: Array  # the slot of each row, or FREE
     age: Array  # in steps; a batch shares it
 
     @classmethod
-    def holding(
-        cls, frame: Frame, rows: Array, bounds: Bounds, segments: Array
-    ) -> tuple[Self, Array]:
+    def holding(cls, frame: Frame, bounds: Bounds, segments: Array) -> tuple[Self, Array]:
         """The basis for these segments, and the same without the rows that depend on others."""
-        width, height = frame.normals.shape
-        cancellation = jnp.sqrt(matmul(rows * rows, frame.metric.spread**2)) / frame.lengths
-        noise = frame.padded((4 + width**0.5) * epsilon(rows) * jnp.maximum(cancellation, 1))
+        (width, height), dtype = frame.normals.shape, frame.normals.dtype
         owners, slots = (jnp.full(size, FREE, jnp.int32) for size in (width, height))
-        vectors, zero = jnp.eye(width, dtype=rows.dtype), jnp.int32(0)
-        empty = cls(frame, noise, vectors, owners, slots, zero)
+        vectors, zero = jnp.eye(width, dtype=dtype), jnp.int32(0)
+        empty = cls(frame, vectors, owners, slots, zero)
         active = graph.is_active(bounds, segments)
 
         def add_one(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -48,7 +44,7 @@ class Basis(NamedTuple):
             basis = basis.exchanged(row, no, column, (any_left > 0) & column.independent)
             return jnp.where(jnp.arange(height) == row, 0, waiting), basis.contents
 
-        start = batched_alike((frame.padded(active.astype(rows.dtype)), empty.contents), noise)
+        start = batched_alike((frame.padded(active.astype(dtype)), empty.contents), frame.lengths)
         basis = empty.with_contents(loop(lambda s: batch_max(s[0]) > 0, add_one, start)[1])
         return basis, jnp.where(active & (frame.unpadded(basis.slots) == FREE), 0, segments)
 
@@ -63,6 +59,11 @@ class Basis(NamedTuple):
     def has_room(self) -> Array:
         """Rounding gathers with the steps, so after enough of them the basis is built anew."""
         return self.age < 4 * len(self.owners) + len(self.slots) + 20
+
+    def noise(self, shares: Array) -> Array:
+        """The rounding in a normal that is left when these shares of others are taken from it."""
+        roundings = NORMAL_ROUNDINGS + len(self.owners) ** 0.5
+        return roundings * epsilon(shares) * (1 + jnp.sum(jnp.abs(shares), axis=0))
 
     def by_row(self, values: Array) -> Array:
         """From one value for each slot to one for each row, which is zero unless it is active."""
@@ -84,7 +85,7 @@ class Basis(NamedTuple):
         coordinates = matmul(self.vectors, vector)
         direction = jnp.where(active, vector, matmul(free * coordinates, self.vectors))
         square, shares = inner(direction, direction), self.by_row(coordinates)
-        noise = take(self.noise, row) + inner(jnp.abs(shares), self.noise)
+        noise = self.noise(shares)
         independent = active | (square > noise**2)
         # A share that is only rounding would let a dependent row push out one that takes no part.
         lengths = self.by_row(jnp.sqrt(jnp.sum(self.vectors * self.vectors, axis=1)))

@@ -13,7 +13,7 @@ from dykstax._methods.fast.gradient import gradient_steps
 from dykstax._methods.fast.quasi_newton import has_smooth_dual, quasi_newton
 from dykstax._methods.fast.working_set import working_sets
 from dykstax._methods.loop.driver import Stepper, drive
-from dykstax._methods.loop.iterate import RUNAWAY, Goal, Run
+from dykstax._methods.loop.iterate import Goal, Run
 from dykstax._methods.loop.limits import patience_of, patience_within
 from dykstax._methods.newton.run import newton
 from dykstax._methods.options import Dykstra, Newton
@@ -24,6 +24,8 @@ from dykstax._methods.paper.schedule import Units, paper_style
 from dykstax._plan.hessian import choose_factoring
 from dykstax._plan.plan import Plan
 from dykstax._plan.program import Outline
+
+RUNAWAY = 300  # times the size of x: Newton steps drop multipliers that would move it farther
 
 
 def stepper_for(
@@ -102,6 +104,4 @@ def _finish_by_newton(plan: Plan, goal: Goal, begin: Run, first: Run) -> Run:
     # Multipliers that have run off would bury Newton's steps in their rounding.
     sound = first.iterate.displacement <= RUNAWAY * first.iterate.size
     begin = select(sound, first, begin._replace(sweeps=first.sweeps))
-    end = drive(newton(plan, goal, begin), goal, begin.sweeps)
-    no_better = ~end.proof.is_given & ~(end.iterate.shortfall <= first.iterate.shortfall)
-    return end._replace(iterate=select(no_better, first.iterate, end.iterate))
+    return drive(newton(plan, goal, begin), goal, begin.sweeps)

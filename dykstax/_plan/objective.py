@@ -1,6 +1,6 @@
 """The quadratic part of a problem, gathered into one function."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,6 +31,11 @@ class Objective(Node):
     @property
     def is_diagonal(self) -> bool:
         return all(map(_is_diagonal, self.parts))
+
+    @property
+    def without_losses(self) -> Self:
+        """A sum of squares is bounded below, so it has no part in a descent without end."""
+        return self._replace(parts=tuple(p for p in self.parts if p.atom._as_loss() is None))
 
     def duals(self, x: Array) -> tuple[Array, ...]:
         """The multiplier of each part, which is its atom's gradient."""

@@ -54,8 +54,8 @@ class Objective(NamedTuple):
 
         step = jnp.minimum(now.step * (1 if self.quadratic else GROWTH), longest)
         accepted = Descent(x, probe, gradient, step, age + 1, memory)
-        # A refused extrapolation is first tried again without its momentum.
-        shorter = jnp.clip(jnp.nan_to_num(longest), now.step / MOST_SHRINKING, now.step / 2)
-        shorter = jnp.where(jnp.isnan(longest), now.step / jnp.where(age > 0, 1, 4), shorter)
+        # Outside the domain nothing is known of the curvature.
+        shorter = jnp.where(jnp.isnan(longest), now.step, longest)
+        shorter = jnp.clip(shorter, now.step / MOST_SHRINKING, now.step / 2)
         refused = now._replace(step=shorter, age=0 * age, memory=memory)
         return select(now.step <= STABLE * longest, accepted, refused)

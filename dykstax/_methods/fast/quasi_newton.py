@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, select
+from dykstax._base.arithmetic import divide, epsilon, inner, select
 from dykstax._base.control import repeat_in_blocks
 from dykstax._base.reductions import reduce_all
 from dykstax._methods.loop.driver import Reading, Stepper
-from dykstax._methods.loop.iterate import RUNAWAY, Goal, Iterate, Proof, Run
-from dykstax._methods.loop.stopping import ROUNDING, assess, least_sizes
+from dykstax._methods.loop.iterate import Goal, Iterate, Proof, Run
+from dykstax._methods.loop.stopping import assess, least_sizes
 from dykstax._plan.norms import norms_of
 from dykstax._plan.plan import Plan
 
@@ -35,7 +35,6 @@ class State(NamedTuple):
     excess: Array  # likewise
     base: Array  # the last y that was accepted
     gradient: Array  # there
-    dual_value: Array  # likewise, less its rounding
     step: Array  # the next one to try
     pairs: tuple[Pair, ...]  # newest first
     scale: Array
@@ -53,7 +52,7 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     index, stride = plan.lead, 1 if plan.costly else STRIDE
     lead, other = plan.blocks[plan.lead], plan.blocks[1 - plan.lead]
     longest = epsilon(plan.centre) ** -0.5  # on a flat stretch a step would have no end
-    size, least, norms = largest(plan.centre), least_sizes(plan, goal), norms_of(plan)
+    least, norms = least_sizes(plan, goal), norms_of(plan)
 
     def moved(y: Array) -> Array:
         return plan.centre - plan.inverse * other.map.adjoint(y)
@@ -79,47 +78,27 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         image = other.map(x)
         gradient = image - plan.prox(other, image, other.squares)
         change, plain = now.gradient - gradient, plain_step(now.gradient - gradient)
-        rise, end, bending, coupling, load = reduce_all(
-            x,
-            sums=[
-                now.gradient * now.step,
-                gradient * now.step,
-                change * plain,
-                y * gradient,
-                jnp.abs(y * image),
-            ],
-        )
-        proximity = inner(x - plan.centre, (x - plan.centre) / plan.inverse) / 2
-        penalty = 0 * rise if lead.traits.set else plan.strength * lead.atom._value(x)
-        value = proximity + penalty + coupling
-        noise = 8 * ROUNDING * epsilon(x) * (proximity + jnp.abs(penalty) + load)
+        products = [now.gradient * now.step, gradient * now.step, change * plain]
+        rise, end, bending = reduce_all(x, sums=products)
         curved = (rise - end) * longest > rise
         newest = Pair(now.step, change, jnp.where(curved, divide(1, rise - end), 0))
         secant = divide(rise - end, bending)
         scale = jnp.where(curved, secant, jnp.where(rise > 0, 4 * now.scale, 1))
         pairs, scale = (newest, *now.pairs[:-1]), jnp.minimum(scale, longest)
-        accepted = (y, gradient, value - noise, direction(gradient, pairs, scale), pairs, scale)
+        accepted = (y, gradient, direction(gradient, pairs, scale), pairs, scale)
         shorter = jnp.clip(divide(rise, rise - end), 0.1, 0.5) * now.step
-        refused = (now.base, now.gradient, now.dual_value, shorter, now.pairs, now.scale)
-        # The dual is concave, so while it still rises it has gained, whatever rounding says.
-        too_far = (end < -OVERSHOOT * jnp.abs(rise)) | ((end < 0) & (value < now.dual_value))
+        refused = (now.base, now.gradient, shorter, now.pairs, now.scale)
+        too_far = end < -OVERSHOOT * jnp.abs(rise)
         return State(y, x, gradient, *select(too_far, refused, accepted))
 
     def advance(now: State, count: Array, _: Array) -> tuple[State, Reading]:
         now = sweep(now) if stride == 1 else repeat_in_blocks(count, sweep, now, stride)
         distances = [now.excess / norm.lengths[1 - index] for norm in norms]
-        displacement, *measured = reduce_all(
-            size,
-            largest=[
-                now.tried * (other.squares / other.length),
-                *distances,
-                *(now.x / norm.unit for norm in norms),
-            ],
-        )
+        measured = reduce_all(now.x, largest=[*distances, *(now.x / norm.unit for norm in norms)])
         distance, sizes = jnp.stack(measured).reshape(2, -1)
         sizes = jnp.maximum(sizes, least)
         error = jnp.max(jnp.where(distance == 0, 0, MARGIN * distance / sizes))
-        return now, Reading(error, displacement > 2 * RUNAWAY * jnp.maximum(size, sizes[0]))
+        return now, Reading(error)
 
     def result(now: State) -> tuple[Iterate, Proof]:
         duals = ((moved(now.tried) - now.x) / plan.inverse, now.tried)
@@ -129,8 +108,8 @@ def quasi_newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
 
     # A warm multiplier must vanish on the entries that these equations leave free.
     y = run.iterate.duals[1 - plan.lead]
-    one, zero = jnp.ones_like(size), jnp.zeros_like(y)
+    one, zero = jnp.ones_like(goal.tol), jnp.zeros_like(y)
     y = jnp.where(plan.prox(other, zero, one) == plan.prox(other, zero + jnp.inf, one), y, 0)
     pairs = (Pair(zero, zero, 0 * one),) * (3 if plan.costly else 1)
-    start = State(y, run.iterate.x, zero, y, zero, -jnp.inf * one, zero, pairs, one)
+    start = State(y, run.iterate.x, zero, y, zero, zero, pairs, one)
     return Stepper(start, advance, result, stride)

@@ -4,10 +4,12 @@ Both tests go entry by entry: a proof stands only if changing each coefficient b
 near rounding would make it exact. A narrow wedge or a far corner therefore never passes.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, largest, select, total, zeros_like
+from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, total, zeros_like
 from dykstax._base.reductions import reduce_all
 from dykstax._methods.loop.iterate import Goal, Iterate, Proof, no_proof
 from dykstax._methods.loop.stopping import maximum
@@ -17,6 +19,9 @@ from dykstax._plan.norms import norms_of, sizes_of
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
+# Powers of the rounding, for that relative amount: in float64 1e-12, 2e-11 and 1e-11.
+FLAT_POWER, CURVED_POWER, RAY_POWER = 0.77, 0.68, 0.7
+CLEAR = 2  # times the force that the test lets pass: such a slope is no rounding
 EXCLUDED = 4  # times the size of x: how far a proof must reach in spite of its own imbalance
 DATA_ROUNDINGS = 16  # of the sets' size, by which they may miss each other without a contradiction
 
@@ -36,9 +41,8 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals, sizes: Arra
     rounding, norms = epsilon(at.x), norms_of(plan)
     lengths = norms[-1].lengths
     limited = [i for i, block in enumerate(plan.blocks) if block.traits.limited]
-    allowance = rounding ** (
-        0.77 if all(plan.blocks[i].traits.separable for i in limited) else 0.68
-    )
+    flat = all(plan.blocks[i].traits.separable for i in limited)
+    allowance = rounding ** (FLAT_POWER if flat else CURVED_POWER)
     (size,) = reduce_all(at.x, largest=[[drift[i] * lengths[i] for i in limited]])
     normals, forces, squares, separation = list(zeros_like(drift)), [], [], []
     for i in limited:
@@ -47,9 +51,6 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals, sizes: Arra
         far = as_step(block, sizes[-1] * rounding**-0.5 * lengths[i] ** 2 + 0 * drift[i])
         u = at.points[i] + far * divide(drift[i], size)
         support = _nearest_in_domain(block, u)
-        if not block.traits.separable:  # on a curved set the first projection also moves sideways
-            u = support + far * divide(drift[i], size)
-            support = _nearest_in_domain(block, u)
         normal = divide(u - support, far)
         normals[i] = normal = jnp.where(jnp.abs(normal) * lengths[i] > allowance / 8, normal, 0)
         forces.append(block.map.adjoint(normal))
@@ -70,16 +71,30 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals, sizes: Arra
     return Proof(found, select(found, tuple(normals), zeros_like(drift)))
 
 
-def unboundedness(plan: Plan, x: Array, move: Array) -> tuple[Array, Array]:
-    """The move to x as a ray of unit size, and how far it is from one of endless descent.
+class Ray(NamedTuple):
+    """A direction of unit size, and what it shows."""
 
-    The second result is at most 1 for a proof, and infinite if the objective does not fall.
-    """
-    allowance = epsilon(move) ** 0.7
+    direction: Array
+    proved: Array  # that the objective falls along it for ever
+    hinted: Array  # it falls until rounding hides the slope, so no point can be called a minimizer
+
+
+def unboundedness(plan: Plan, x: Array, move: Array, allowed: Array) -> Ray:
+    """Judge the move to x. ``allowed`` is the net force that the stopping test lets pass there."""
+    rounding, allowance = epsilon(move), epsilon(move) ** RAY_POWER
     in_units = jnp.abs(move / norms_of(plan)[-1].unit)
     ray = jnp.where(in_units > allowance * largest(in_units), move, 0)
     ray = divide(ray, largest(ray))
-    far = float(jnp.finfo(move.dtype).max) ** 0.4  # its square is still finite
+    defect, slope, steepness = _far_along(plan, x, ray)
+    # A curvature as small as the defect may still hold up a slope of about its square root.
+    proved = (defect <= allowance) & (slope < -jnp.sqrt(jnp.maximum(defect, rounding)) * steepness)
+    felt = plan.strength * slope < -CLEAR * inner(allowed, jnp.abs(ray))
+    return Ray(ray, proved, felt & (defect <= DATA_ROUNDINGS * rounding))
+
+
+def _far_along(plan: Plan, x: Array, ray: Array) -> tuple[Array, Array, Array]:
+    """How far the ray is from straight and feasible, the slope, and the size of its summands."""
+    far = float(jnp.finfo(ray.dtype).max) ** 0.4  # its square is still finite
     defects, slopes = [jnp.zeros_like(ray, shape=())], []
     for block in plan.blocks:
         image = block.map(ray)
@@ -90,7 +105,7 @@ def unboundedness(plan: Plan, x: Array, move: Array) -> tuple[Array, Array]:
             bending = (block.atom._gradient(far * image) - first) / far
             scale = root * (spread if block.traits.separable else largest(root * spread))
             defects.append(largest(divide(bending, scale + origin)))
-            slopes.append(first * image)
+            slopes.append(0 * image if block.atom._as_loss() else first * image)  # bounded below
             continue
         if is_box(block):
             lower, upper = bounds(block)[:2]
@@ -102,5 +117,4 @@ def unboundedness(plan: Plan, x: Array, move: Array) -> tuple[Array, Array]:
             base = block.map(x) if block.traits.smooth else 0  # which lies in the domain
             slopes.append(block.atom._value(base + far * inside) / far)
     slope, steepness = (total(jnp.sum(f(s)) for s in slopes) for f in (jnp.positive, jnp.abs))
-    falls = slope < -(allowance**0.5) * steepness
-    return ray, jnp.where(falls, maximum(defects) / allowance, jnp.inf)
+    return maximum(defects), slope, steepness

@@ -11,8 +11,6 @@ from dykstax._base.node import Node, static
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
-RUNAWAY = 300  # times the size of x: multipliers that move it farther are a job for Newton steps
-
 
 class Goal(Node):
     """When to stop. Sizes are given in each of the plan's norms, or as one number for all."""
@@ -48,6 +46,10 @@ class Iterate(NamedTuple):
     def shortfall(self) -> Array:
         """x is the answer if this is at most `tol`."""
         return jnp.maximum(self.error, self.residual)
+
+    def rejected(self, where: Array, tol: Array) -> "Iterate":
+        """The same point, which for a reason outside the test must not count as the answer."""
+        return self._replace(error=jnp.maximum(self.error, 2 * tol * where))
 
 
 class Proof(NamedTuple):

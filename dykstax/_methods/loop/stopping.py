@@ -8,6 +8,7 @@ import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +23,7 @@ from dykstax._plan.norms import displacements, norms_of, sizes_of
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
-GAP_FACTOR = 10  # the duality gap may be this many times `tol`, relative to the work of the forces
+GAP_FACTOR = 10  # the duality gap may be this many times `tol`, relative to the squares of x and x0
 ROUNDING = 8  # units in the last place that a sum of products is allowed
 SET_ROUNDINGS = 4  # of x0, below which sweeps cannot bring the distance to a set
 FUNCTION_ROUNDINGS = 16  # likewise for a function, whose prox point need not be met any better
@@ -95,22 +96,19 @@ def assess(
     if plan.anchored:
         violation, imbalance, swept = _errors_of_a_prox(goal, sizes)
         size = jnp.maximum(size, _least_size(goal, sizes, SET_ROUNDINGS)[0])
-        gap = _gap_of_a_prox(plan, x, rows, size, exact_image=forces is not None)
+        residual = jnp.maximum(violation, swept)
+        error = jnp.maximum(swept, _gap(plan, x, rows, size, exact_image=forces is not None))
     else:
         assert forces is not None
         violation = _violation(goal, sizes, jnp.maximum(sizes.to_sets, sizes.to_functions))
         imbalance = _imbalance(plan, goal, forces, sizes.x[-1])
         size = _least_size(goal, sizes, SET_ROUNDINGS)[0]
-        vanishing = epsilon(x) * jnp.ravel(goal.scale)[0]
-        gap = _gap_of_a_minimum(goal, stepped, rows, load * jnp.maximum(size, vanishing))
-        swept = imbalance
-    residual = jnp.maximum(violation, swept)
+        error = residual = jnp.maximum(violation, imbalance)
     # A vectorized maximum may drop a NaN.
     lost = jnp.isnan(load if forces is None else load + jnp.sum(forces.net))
-    error = nan_where(lost, jnp.maximum(swept if plan.anchored else residual, gap))
     dual_value = proximity + plan.strength * penalty + coupling
     noise = rounding * (proximity + plan.strength * jnp.abs(penalty) + load * size)
-    measures = (size, displacement, violation, imbalance, residual, error)
+    measures = (size, displacement, violation, imbalance, residual, nan_where(lost, error))
     return Iterate(x, duals, points, *measures, penalty, dual_value, noise)
 
 
@@ -168,9 +166,7 @@ def _errors_of_a_prox(goal: Goal, sizes: _Sizes) -> tuple[Array, Array, Array]:
     return _violation(goal, sizes, sizes.to_sets), _worst(imbalance), _worst(maximum(swept))
 
 
-def _gap_of_a_prox(
-    plan: Plan, x: Array, rows: Sequence[_Row], size: Array, exact_image: bool
-) -> Array:
+def _gap(plan: Plan, x: Array, rows: Sequence[_Row], size: Array, exact_image: bool) -> Array:
     """With huge multipliers a small residual can still hide a wrong answer. The gap shows it."""
     limited = [row for row in rows if row.block.traits.limited]
     if not limited:
@@ -195,19 +191,6 @@ def _gap_of_a_prox(
 def _slack(row: _Row, unit: Any) -> Array:
     products = row.y * (unit * row.excess)
     return jnp.abs(products) if row.block.traits.separable else products
-
-
-def _gap_of_a_minimum(
-    goal: Goal, stepped: Sequence[_Row], rows: Sequence[_Row], load: Array
-) -> Array:
-    """The same, against the work of the functions. ``load`` bounds that of all multipliers."""
-    works = [row.y * row.point for row in rows if not row.block.traits.set]
-    if not works or not stepped:
-        return 0 * load
-    products = [row.y * row.excess for row in stepped]
-    work, *slacks = reduce_all(load, sums=[[jnp.abs(own) for own in works], *products])
-    slight = VANISHED + ROUNDING * epsilon(load) / goal.tol
-    return divide(total(map(jnp.abs, slacks)), GAP_FACTOR * work + slight * load)
 
 
 def least_force(plan: Plan, goal: Goal, forces: Forces, size: Array) -> Array:
@@ -238,21 +221,24 @@ def allowed_force(plan: Plan, goal: Goal, x: Array, forces: Forces) -> Array:
     return goal.tol * (forces.size + VANISHED * usual) + rounding * usual
 
 
-def extents_of(plan: Plan, size: Array) -> list[Any]:
+def extents_of(plan: Plan, x: Array) -> list[Any]:
     """How large each atom's own data are, in its image. Its prox is exact to their rounding only.
 
     This is how far the prox is from being homogeneous, seen from afar. It is zero for a cone, and
-    None for an atom that is handled without a prox.
+    None for an atom that is handled without a prox. From too far its rounding hides the data, so
+    it is seen on the scale of one as well as on that of x.
     """
+    size = sizes_of(plan, x)[-1]
+    distances = jnp.stack([size, jnp.ones_like(size)]) * epsilon(size) ** -0.5
+
+    def seen_from(block: Block, distance: Array) -> Array:
+        length = norms_of(plan._replace(blocks=(block,)))[-1].lengths[0]
+        far = noise(0, jnp.zeros_like(x, shape=block.map.out_shape)) * (length * distance)
+        once, twice = (plan.prox(block, n * far, n * block.squares) for n in (1, 2))
+        return as_step(block, _beyond_rounding(twice - 2 * once, as_step(block, jnp.abs(far))))
 
     def extent(block: Block) -> Array:
-        length = norms_of(plan._replace(blocks=(block,)))[-1].lengths[0]
-        image = jnp.zeros_like(plan.centre, shape=block.map.out_shape)
-        far = noise(0, image) * (length * size * epsilon(image) ** -0.5)
-        defect = plan.prox(block, 2 * far, 2 * block.squares) - 2 * plan.prox(
-            block, far, block.squares
-        )
-        return as_step(block, _beyond_rounding(defect, as_step(block, jnp.abs(far))))
+        return jnp.max(jax.lax.map(functools.partial(seen_from, block), distances), axis=0)
 
     exact = [b.traits.differentiable or is_piecewise_linear(b) for b in plan.blocks]
     return [None if known else extent(b) for b, known in zip(plan.blocks, exact, strict=True)]

@@ -50,11 +50,11 @@ class Envelope:
         """The point at which the multiplier is a subgradient."""
         return found
 
-    def rounding(self, origin: Any, y: Array, step: Array) -> Any:
-        """How far the multiplier may be off."""
+    def rounding(self, origin: Any, y: Array, step: Array, extent: Any) -> Any:
+        """How far the multiplier may be off. ``extent`` is the size of the atom's own data."""
         if not self.noisy:
             return 0.0
-        size = jnp.abs(origin) / step + jnp.abs(y)
+        size = (jnp.abs(origin) + extent) / step + jnp.abs(y)
         return PROX_ROUNDINGS * epsilon(y) * as_step(self.block, size)
 
     def cleaned(self, multiplier: Array, hessian: Operator, step: Array) -> Array:

@@ -9,6 +9,8 @@ from jax import Array
 
 from dykstax._base.control import loop
 
+MOST_TRIALS = 30
+
 
 class _Search(NamedTuple):
     trials: Array
@@ -21,7 +23,7 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    slope: Callable[[Array], tuple[Array, Any]], enough: Array, max_trials: int, like: Any
+    slope: Callable[[Array], tuple[Array, Any]], enough: Array, like: Any
 ) -> tuple[Array, Any]:
     """A length at which ``|slope| ≤ enough``, and the second result of ``slope`` there.
 
@@ -36,7 +38,7 @@ def line_search(
         guess = length - value / growth
         middle = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, 16 * low)), high / 8)
         guess = jnp.where((guess > low) & (guess < high), guess, middle)
-        running = ~(jnp.abs(value) <= enough) & (now.trials + 1 < max_trials) & (guess != length)
+        running = ~(jnp.abs(value) <= enough) & (now.trials + 1 < MOST_TRIALS) & (guess != length)
         return _Search(now.trials + 1, length, guess, low, high, found, running)
 
     one = jnp.ones_like(enough)

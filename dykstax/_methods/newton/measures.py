@@ -40,10 +40,11 @@ class Measured(NamedTuple):
     def doubt(self, anchored: bool) -> Array:
         """A stricter measure than the test, which a few more steps usually meet at little cost."""
         at = self.iterate
-        narrowness = divide(at.displacement, at.size) if anchored else 1
-        strict = at.shortfall * jnp.clip(narrowness, 1, MOST_NARROWNESS)
-        if not anchored:
-            strict = jnp.maximum(strict, SMALL_ROWS * (at.violation - ROUNDING * epsilon(strict)))
+        if anchored:
+            strict = at.shortfall * jnp.clip(divide(at.displacement, at.size), 1, MOST_NARROWNESS)
+        else:
+            beyond_rounding = at.violation - ROUNDING * epsilon(at.violation)
+            strict = jnp.maximum(at.shortfall, SMALL_ROWS * beyond_rounding)
         return jnp.maximum(strict, jnp.minimum(self.move, 1) / MOVES_PER_TOL)
 
 
@@ -58,6 +59,6 @@ def measure(plan: Plan, goal: Goal, extents: list[Any], centre: Array, step: Any
     direction, travel = (divide(own, size) for own in moves)
     if not plan.anchored:
         moving = (travel > AT_REST) & (size > epsilon(x) * goal.scale[-1])
-        iterate = iterate._replace(error=jnp.maximum(iterate.error, 2 * goal.tol * moving))
+        iterate = iterate.rejected(moving, goal.tol)
     extent = jnp.maximum(sizes, extent)
     return Measured(iterate, forces, goal, size, extent, direction, step.length * direction, travel)

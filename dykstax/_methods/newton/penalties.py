@@ -13,6 +13,7 @@ from dykstax._base.arithmetic import divide, epsilon, largest
 from dykstax._methods.loop.stopping import VANISHED, least_force
 from dykstax._methods.newton.envelopes import envelope
 from dykstax._methods.newton.measures import Measured
+from dykstax._plan.blocks import Block
 from dykstax._plan.coupling import as_step
 from dykstax._plan.forces import stiffness_of
 from dykstax._plan.norms import displacements, norms_of
@@ -22,11 +23,9 @@ from dykstax._plan.smooth import is_entrywise
 FIRST_STIFFNESS = 10.0
 FIRST_LENGTH = 100.0
 FIRST_BARRIER = 1e-3  # of the work of the forces over the violation
-BARRIER_RELIEF = 30  # its rise after a subproblem that was still too sharp to finish
 ROUGH_POWER = 0.385  # of the rounding: a violation of 1e-6 in float64
 MOST_CONDITION = {4: 0.5, 8: 0.01}  # of the Newton matrix, times the rounding, by bytes of a number
 AMPLE = 0.1  # of the error: with a smaller imbalance the proximal step is long enough
-MOST_RESCALING = 100  # at one update: an early x says little about the size of the answer
 NOISE_SHARE = 0.05  # of the error that is left, that the rounding of a stiff prox may add
 NOISE_ROUNDINGS = 4  # of a multiplier, that it may add in any case
 HIDDEN_NOISE = 300  # the same share for a set, whose rounding matters only next to a corner
@@ -60,43 +59,31 @@ class Penalties(NamedTuple):
         stiffness = self.scale * self.stiffness
         return [stiffness if own is None else jnp.minimum(stiffness, own) for own in self.ceilings]
 
-    @property
-    def condition(self) -> Array:
-        return self.stiffness * self.length
-
     def may_be_rounded(self, seen: Measured) -> Array:
         return (self.barrier == 0) & _is_rough(seen)
 
-    def next_barrier(self, starts: Array, late: Array, growth: Array, seen: Measured) -> Array:
+    def next_barrier(self, starts: Array, growth: Array, seen: Measured) -> Array:
         """It starts in proportion to the violation, and falls faster than the penalties rise."""
         first = FIRST_BARRIER * self.scale * seen.size**2 * jnp.minimum(seen.iterate.violation, 1)
-        factor = jnp.where(late, BARRIER_RELIEF, 1 / jnp.maximum(2 * growth, 1))
-        return jnp.where(_is_rough(seen), jnp.where(starts, first, factor * self.barrier), 0)
+        return jnp.where(_is_rough(seen), jnp.where(starts, first, self.barrier / (2 * growth)), 0)
 
     def raised(self, plan: Plan, growth: Array, seen: Measured) -> Self:
-        """The next ones. Where rounding allows no more of both, the larger error has its way.
-
-        A stiff diagonal does a factorization no harm, so bounds alone take nothing from the length.
-        """
-        rounding, at = epsilon(growth), seen.iterate
+        """The next ones. A stiff diagonal does a factor no harm, so bounds alone cost no length."""
+        scale, rounding = _own_stiffness(plan, seen), epsilon(growth)
         most = MOST_CONDITION[growth.dtype.itemsize] / rounding
-        scale = _own_stiffness(plan, seen)
-        scale = jnp.clip(scale, self.scale / MOST_RESCALING, self.scale * MOST_RESCALING)
-        stiffness, length = self.stiffness * growth, self.length * growth
-        shared = not all(b.traits.differentiable or is_entrywise(b) for b in plan.blocks)
-        tighten = shared & (at.violation > at.imbalance)
-        if shared and not plan.anchored:
-            # A longer step makes a harder subproblem, and mends nothing but the imbalance.
-            ample = at.imbalance < AMPLE * jnp.where(
-                at.error > 2 * seen.goal.tol, at.error, at.violation
+        longest = jnp.minimum(most, scale) if plan.anchored else most
+        stiffness = jnp.minimum(self.stiffness * growth, most)
+        length = jnp.minimum(self.length * growth, longest)
+        if not all(block.traits.differentiable or is_entrywise(block) for block in plan.blocks):
+            at = seen.iterate
+            if not plan.anchored:
+                # A longer step makes a harder subproblem, and mends nothing but the imbalance.
+                length = jnp.where(at.imbalance < AMPLE * at.error, self.length, length)
+            # Where rounding allows no more of both, the larger error has its way.
+            length = jnp.minimum(
+                length, most / jnp.where(at.violation > at.imbalance, stiffness, 1)
             )
-            length = jnp.where(ample, jnp.minimum(length, self.length), length)
-        if plan.anchored:
-            length = jnp.maximum(length, self.length * scale / self.scale)
-        length = jnp.minimum(length, most / jnp.where(tighten, stiffness, 1))
-        length = jnp.maximum(length, FIRST_LENGTH)
-        length = jnp.minimum(length, scale) if plan.anchored else length
-        stiffness = jnp.clip(stiffness, 1, most / length if shared else most)
+            stiffness = jnp.minimum(stiffness, most / length)
         return type(self)(scale, stiffness, length, _ceilings(plan, seen), self.barrier)
 
 
@@ -107,8 +94,8 @@ def _is_rough(seen: Measured) -> Array:
 
 
 def _own_stiffness(plan: Plan, seen: Measured) -> Array:
-    # While x is far from the sets, its own size is not that of the answer.
-    size = seen.size * (1 + jnp.minimum(seen.iterate.violation, 1 / VANISHED))
+    # Near the origin the sets still bend on their own scale.
+    size = jnp.maximum(seen.size, seen.extent[-1])
     if not plan.anchored:
         stiffness = stiffness_of(plan, seen.forces, size)
         return jnp.where(stiffness > 0, stiffness, 1)
@@ -125,11 +112,8 @@ def _ceilings(plan: Plan, seen: Measured) -> list[Any]:
     if not plan.anchored:
         least = divide(least_force(plan, seen.goal, seen.forces, seen.size), extent, 1)
 
-    def ceiling(index: int, move: Array) -> Array:
-        block, size = plan.blocks[index], extent
-        if block.traits.separable:
-            size = jnp.abs(at.points[index]) / norm.lengths[index] + VANISHED * extent
-        own = divide(as_step(block, jnp.abs(move)), size)
+    def ceiling(block: Block, move: Array) -> Array:
+        own = divide(as_step(block, jnp.abs(move)), extent)
         measure = least if plan.anchored else own + VANISHED * least
         error = jnp.clip(at.violation, tol, 1)
         noise = NOISE_SHARE * error * measure
@@ -137,5 +121,5 @@ def _ceilings(plan: Plan, seen: Measured) -> list[Any]:
             noise = jnp.minimum(HIDDEN_NOISE * error, MOST_NOISE) * (measure + own)
         return noise / rounding + NOISE_ROUNDINGS * jnp.maximum(own, least)
 
-    moves = enumerate(displacements(plan, norm, at.duals))
-    return [ceiling(i, move) if envelope(plan, plan.blocks[i]).noisy else None for i, move in moves]
+    moves = zip(plan.blocks, displacements(plan, norm, at.duals), strict=True)
+    return [ceiling(b, move) if envelope(plan, b).noisy else None for b, move in moves]

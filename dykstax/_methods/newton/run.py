@@ -15,7 +15,7 @@ from dykstax._methods.loop.certificates import infeasibility, unboundedness
 from dykstax._methods.loop.driver import Reading, Stepper
 from dykstax._methods.loop.iterate import Goal, Iterate, Proof, Run
 from dykstax._methods.loop.limits import Effort
-from dykstax._methods.loop.stopping import extents_of
+from dykstax._methods.loop.stopping import allowed_force, extents_of
 from dykstax._methods.newton.measures import Measured, measure
 from dykstax._methods.newton.penalties import Penalties
 from dykstax._methods.newton.rounds import Round, next_round
@@ -25,7 +25,7 @@ from dykstax._plan.norms import sizes_of
 from dykstax._plan.plan import Plan, has_direct_prox
 
 GAIN = 0.9  # a step is idle unless it cuts the error to this share,
-LONG_TRAVEL = 0.1  # or x has come this far from the centre, or the penalties rise
+LONG_TRAVEL = 0.1  # or x has come this far from the centre
 POLISHING_STEPS = 5  # without a gain, after which a point that meets the goal is final
 
 
@@ -36,18 +36,18 @@ class _State(NamedTuple):
     best: Iterate
     doubt: Array  # how far the best point may be from the answer: see `Measured`
     proof: Proof  # once there is a ray, all that is left is to find a feasible point
+    hinted: Array  # whether any move has hinted at a ray
     effort: Effort
 
 
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     first, constant = run.iterate, constant_part(plan)
-    size = sizes_of(plan, plan.centre)[-1]
-    extents = extents_of(plan, size if plan.anchored else jnp.maximum(size, 1))
+    extents = extents_of(plan, plan.centre)
     penalties = Penalties.first(plan)
 
     def advance(now: _State, _: Array, clock: Array) -> tuple[_State, Reading]:
         local = Subproblem(plan, now.round.centre, now.round.duals, now.round.penalties)
-        step = local.step(now.position, constant)
+        step = local.step(now.position, constant, extents)
         seen = measure(
             plan, goal._replace(scale=now.scale), extents, now.round.centre, local.sharpened(step)
         )
@@ -62,15 +62,14 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         spent = goal.may_give_up & new.effort.is_spent(plan, clock)
         # A NaN after a sound start is a breakdown of these steps, and no fault of the input.
         halt = new.proof.found | polished | spent | jnp.isnan(seen.iterate.error)
-        rounded = jnp.where(now.round.penalties.barrier > 0, jnp.inf, 0)
-        return new, Reading(new.doubt + rounded, halt)
+        return new, Reading(new.doubt, halt)
 
     def result(now: _State) -> tuple[Iterate, Proof]:
         best = _snapped(plan, goal, now.best)
         if plan.anchored:
             return best, now.proof
         ray = jnp.where(now.doubt <= goal.tol, now.proof.ray, 0)
-        return best, now.proof._replace(ray=ray)
+        return best.rejected(now.hinted, goal.tol), now.proof._replace(ray=ray)
 
     start = _State(
         Position.at(plan, first.x),
@@ -79,6 +78,7 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         first,
         jnp.inf * penalties.scale,
         run.proof,
+        jnp.asarray(False),
         Effort.none(first.x),
     )
     return Stepper(start, advance, result)
@@ -106,8 +106,7 @@ def _recorded(plan: Plan, now: _State, step: Step, seen: Measured, last: Round) 
     better |= proof.found | (best.shortfall == jnp.inf)
     gained = jnp.where(both, doubt < GAIN * now.doubt, at.shortfall < GAIN * best.shortfall)
     best, doubt = select(better, (at, doubt), (best, now.doubt))
-    tightened = now.round.penalties.condition > 1.5 * last.penalties.condition
-    gained |= ~both & (tightened | (seen.travel > LONG_TRAVEL))
+    gained |= ~both & (seen.travel > LONG_TRAVEL)
     effort = now.effort.after(plan, step.system.steps, gained)
     scale = jnp.maximum(now.scale, sizes_of(plan, at.x))
     return now._replace(scale=scale, best=best, doubt=doubt, proof=proof, effort=effort)
@@ -117,9 +116,11 @@ def _watched_for_a_ray(
     plan: Plan, goal: Goal, old: _State, new: _State, seen: Measured, first: Penalties
 ) -> _State:
     """Far out along a ray any violation looks small, so feasibility is tested near the origin."""
-    ray, defect = unboundedness(plan, seen.iterate.x, seen.iterate.x - old.round.centre)
+    x = seen.iterate.x
+    ray = unboundedness(plan, x, x - old.round.centre, allowed_force(plan, goal, x, seen.forces))
+    new = new._replace(hinted=old.hinted | ray.hinted)
     confirming = largest(old.proof.ray) > 0
-    found = (defect <= 1) & ~confirming & ~new.proof.found
+    found = ray.proved & ~confirming & ~new.proof.found
     # A function with a domain of its own is known to be finite at the start alone.
     bounded = any(b.traits.differentiable and not b.traits.finite for b in plan.blocks)
     origin = plan.centre if bounded else jnp.zeros_like(plan.centre)
@@ -129,13 +130,13 @@ def _watched_for_a_ray(
         round=Round.opening(origin, plan.zero_duals(), short),
         scale=sizes_of(plan, origin),
         doubt=jnp.inf * new.doubt,
-        proof=new.proof._replace(ray=ray),
+        proof=new.proof._replace(ray=ray.direction),
         effort=new.effort._replace(idle_steps=jnp.int32(0)),
     )
     held = new.round.penalties._replace(scale=short.scale, length=short.length)
     feasible = new._replace(
         round=new.round._replace(centre=origin, penalties=held),
-        best=seen.iterate._replace(error=jnp.maximum(seen.iterate.error, 2 * goal.tol)),
+        best=seen.iterate.rejected(confirming, goal.tol),
         doubt=seen.iterate.violation,
     )
     return select(found, restarted, select(confirming, feasible, new))

@@ -21,6 +21,8 @@ from dykstax._plan.problem import Duals
 FACTORED_PRODUCTS = 25  # conjugate gradients only refine what a factor gives
 UNFACTORED_PRODUCTS = 500
 UNFACTORED_ACCURACY = 0.02
+FLAT_SLOPE = 1e-3  # of the first one, at which the line search ends
+NOISE_SHARE = 1 / 8  # of the bound on the rounding of a slope: its errors mostly cancel
 
 
 class Position(NamedTuple):
@@ -43,7 +45,6 @@ class Step(NamedTuple):
     followed: list[Any]  # the origins, moved along
     length: Array
     system: Solved
-    cut_short: Array  # whether the linear system used all its products
 
 
 class _Line(NamedTuple):
@@ -74,7 +75,7 @@ class Subproblem:
         anchor = (x - plan.centre) / plan.inverse if plan.anchored else 0
         return plan.force(multipliers) + self.proximal_force(x) + anchor
 
-    def step(self, position: Position, constant: Array | None) -> Step:
+    def step(self, position: Position, constant: Array | None, extents: list[Any]) -> Step:
         """``constant`` is the quadratics' share of the Newton matrix."""
         plan, x = self.plan, position.x
         rows = list(zip(self.forms, position.origins, self.duals, self.steps, strict=True))
@@ -85,11 +86,12 @@ class Subproblem:
         most = FACTORED_PRODUCTS if factored else UNFACTORED_PRODUCTS
         solve = hessian_solver(plan, self.damping / plan.inverse, curvatures, constant)
         system = solve(-gradient, accuracy, most)
-        # Rounding can make the matrix indefinite. Then no step is taken, and the penalties fall.
+        # Rounding can make the matrix indefinite. Then x stays, and the next round begins.
         system = system._replace(x=jnp.where(system.steps > 0, system.x, 0))
 
         moves = [block.map(system.x) for block in plan.blocks]
-        roundings = [form.rounding(*others) for form, *others in rows]
+        pairs = zip(rows, extents, strict=True)
+        roundings = [form.rounding(origin, y, step, own) for (form, origin, y, step), own in pairs]
         line = _Line(system.x, moves, multipliers, gradient, roundings)
         length, shifts, found = self._search(rows, line)
         x = x + length * system.x
@@ -103,7 +105,7 @@ class Subproblem:
             form.chosen(new, lambda y=y, G=G, move=move: y + length * G.product(move), rounding)
             for form, (new, _), y, G, move, rounding in ends
         )
-        return Step(x, duals, tuple(points), followed, length, system, system.steps >= most)
+        return Step(x, duals, tuple(points), followed, length, system)
 
     def sharpened(self, step: Step) -> Step:
         """With the nearest true pairs of a point and a normal, in place of those of a barrier."""
@@ -155,6 +157,5 @@ class Subproblem:
             return first + length * self.damping * squares + inner(tuple(moves), changes), found
 
         like = [(y, y if f.noisy else None) for f, y in zip(self.forms, multipliers, strict=True)]
-        share, trials = (0.3, 8) if self.plan.costly else (1e-3, 30)
-        length, found = line_search(slope, noise / 8 - share * first, trials, like)
+        length, found = line_search(slope, NOISE_SHARE * noise - FLAT_SLOPE * first, like)
         return length, shifts, found

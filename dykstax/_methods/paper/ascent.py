@@ -21,7 +21,6 @@ from dykstax._plan.problem import Duals
 
 STRIDE = 8  # a test costs a few cheap sweeps
 SWEEPS_PER_CERTIFICATE = 16
-SETBACK = 10  # of the residual: momentum causes smaller ones on its way
 
 Sweep = Callable[[Plan, Swept, Array, Array], Swept]  # plan, start, caution, sweeps done
 
@@ -100,8 +99,8 @@ def ascent(plan: Plan, goal: Goal, run: Run, style: Style) -> Stepper:
         if kept is not None:
             new = new._replace(dual_value=new.dual_value + kept.excess(plan, at.x))
 
-        fell, lost = _losses(new, best)
-        refused = ~plain & lost & ~(new.error <= goal.tol)
+        fell = new.dual_value < best.dual_value - (new.noise + best.noise)
+        refused = ~plain & (fell | jnp.isnan(new.error)) & ~(new.error <= goal.tol)
         if style.accelerator is None:
             memory = Momentum.at(carried(new.duals))
         else:
@@ -123,17 +122,6 @@ def ascent(plan: Plan, goal: Goal, run: Run, style: Style) -> Stepper:
     memory, one = accelerator.at(carried(first.duals)), jnp.ones_like(first.size)
     start = State(first, kept, memory, one, first.duals, run.proof)
     return Stepper(start, advance, lambda state: (_whole(state), state.proof), style.stride)
-
-
-def _losses(new: Iterate, best: Iterate) -> tuple[Array, Array]:
-    """Whether the dual value fell, and whether the sweep lost by any measure.
-
-    Near the end the changes of the dual value drown in rounding, and the residual judges.
-    """
-    noise = new.noise + best.noise
-    fell = new.dual_value < best.dual_value - noise
-    worse = (new.dual_value < best.dual_value + noise) & (new.error > SETBACK * best.error)
-    return fell, fell | worse | jnp.isnan(new.error)
 
 
 def _whole(state: State) -> Iterate:

@@ -23,7 +23,7 @@ FARTHEST = 1e3  # times the size of x, for a later centre
 def recentred(sweeps: Sweeps, plan: Plan, goal: Goal, start: Run) -> Run:
     """The sweeps' own run. If that leaves x outside a set, further ones until x is at rest."""
     far = sizes_of(plan, plan.centre)
-    extents, goal = extents_of(plan, far[-1]), goal._replace(scale=jnp.maximum(goal.scale, far))
+    extents, goal = extents_of(plan, plan.centre), goal._replace(scale=jnp.maximum(goal.scale, far))
     distance = jnp.minimum(1 / rounding_share(goal.tol, FIRST_ROUNDINGS), FARTHEST)
 
     def again(state: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:

@@ -6,7 +6,6 @@ from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest, matmul
 from dykstax._faces import segments as graph
-from dykstax._faces.basis import Basis
 from dykstax._plan.objective import Objective, times
 from dykstax._terms.bounds import Bounds
 
@@ -18,16 +17,11 @@ def _allowance(like: Array) -> float:
     return epsilon(like) ** 0.75
 
 
-def contradiction(rows: Array, bounds: Bounds, basis: Basis, witness: Array, sizes: Array) -> Array:
-    """Multipliers d with ``Kᵀd = 0`` and ``support(d) < 0`` near the witness, or zeros.
+def contradiction(rows: Array, bounds: Bounds, d: Array, sizes: Array) -> Array:
+    """The multipliers d, if ``Kᵀd = 0`` and ``support(d) < 0``; otherwise zeros.
 
     ``sizes`` are those of the rows' values.
     """
-    frame = basis.frame
-    force = frame.metric.whiten(matmul(frame.multipliers(witness), rows))
-    mended = witness - basis.by_row(matmul(basis.vectors, force))
-    d = frame.multipliers(jnp.where(witness == 0, 0, mended))
-
     limit = jnp.inf if bounds.most is None else jnp.where(d > 0, bounds.most, bounds.least)
     ends = graph.bound_at(bounds, d)
     d = jnp.where(jnp.isfinite(ends) & jnp.isinf(limit), d, 0)
@@ -40,8 +34,11 @@ def contradiction(rows: Array, bounds: Bounds, basis: Basis, witness: Array, siz
 
 def descent_ray(
     objective: Objective, hessian: Array, rows: Array, bounds: Bounds, move: Array, units: Array
-) -> Array:
-    """The move at unit size, if the objective falls along it for ever; otherwise zeros."""
+) -> tuple[Array, Array, Array]:
+    """The move at unit size, whether it proves a descent without end, and the rate of descent.
+
+    That rate is zero unless the curvature along the ray is lost in rounding.
+    """
     rounding, allowance, origin = epsilon(move), _allowance(move), jnp.zeros_like(move)
     ray = jnp.where(jnp.abs(move / units) > allowance * largest(move / units), move, 0)
     ray = divide(ray, largest(ray))
@@ -52,12 +49,13 @@ def descent_ray(
     rates = jnp.inf if bounds.most is None else jnp.where(image > 0, bounds.most, -bounds.least)
     penalty = jnp.sum(jnp.where(outward, rates * jnp.abs(image), 0))  # infinite for a hard row
 
-    gradient, bending = jax.jvp(objective.gradient, (origin,), (ray,))
+    bending = jax.jvp(objective.gradient, (origin,), (ray,))[1]
     curvature = jnp.maximum(inner(ray, bending), 0)
     sizes = times(jnp.abs(hessian), jnp.abs(ray))
     possible, straight = inner(jnp.abs(ray), sizes), jnp.abs(bending) <= rounding**0.6 * sizes
-    slope = inner(gradient, ray) + penalty
+    slope = inner(objective.without_losses.gradient_at_origin(ray), ray) + penalty
     # A curvature that is lost in rounding may still hold up a slope of about its square root.
     margin = jnp.where(possible > 0, rounding**0.5, ROUNDINGS * rounding)
     falls = slope < -margin * (inner(objective.constant_forces(hessian), jnp.abs(ray)) + penalty)
-    return jnp.where(falls & jnp.all(straight) & (curvature <= 2 * rounding * possible), ray, 0)
+    flat = jnp.all(straight) & (curvature <= 2 * rounding * possible)
+    return ray, flat & falls, jnp.where(flat, -slope, 0)

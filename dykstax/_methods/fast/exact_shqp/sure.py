@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import epsilon, has_nan, largest, matmul, select
+from dykstax._base.arithmetic import epsilon, has_nan, inner, largest, matmul, select, zeros_like
 from dykstax._base.control import batched_alike, loop
 from dykstax._faces import segments as graph
 from dykstax._faces.basis import FREE, Basis
@@ -29,6 +29,7 @@ from dykstax._terms.bounds import Bounds
 MOST_ROUNDS = 100
 CONTRACTION = 0.25  # a move that shrinks by less than this calls for a longer step
 ROUNDINGS = 2  # of the forces, that may be left unbalanced
+HINT_ROUNDINGS = 32  # of the forces: such a slope is no rounding
 UNDECIDED = -1  # in place of a status
 
 
@@ -42,6 +43,10 @@ class _Setting(NamedTuple):
     scales: Scales
     start: Start
     weight: Array  # of the objective: one or zero
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        return self.program.objective.weights is None
 
     def feasibility(self, alone: Array) -> Self:
         bounds = self.bounds
@@ -69,6 +74,7 @@ class _State(NamedTuple):
     proofs: Proofs  # once there is a ray, all that is left is to find a feasible point
     damping: Damping
     rounds: Array
+    hinted: Array  # whether a move has hinted at a ray, so that no point counts as a minimizer
     lenient: Array  # whether the last round ended on a contradiction that it could not prove
 
 
@@ -91,10 +97,12 @@ def solve_surely(program: Program, hessian: Array, start: Start) -> tuple[Outcom
     broken = has_nan(0 * rows) | has_nan(0 * hessian) | has_nan(0 * slope)
     status = jnp.where(broken, Status.INVALID, UNDECIDED).astype(jnp.int32)
     at = Outcome(start.x, y, segments, status, start.steps, jnp.inf * one)
-    first = _State(at, Proofs(y, origin), Damping.first(origin), jnp.int32(0), one == 0)
-    end = loop(_is_open, lambda now: _in_one_metric(setting, now), batched_alike(first, at))
+    first = _State(at, Proofs(y, origin), Damping.first(origin), jnp.int32(0), one == 0, one == 0)
+    advance = _watching_for_a_ray if setting.may_be_unbounded else _in_one_metric
+    end = loop(_is_open, lambda now: advance(setting, now), batched_alike(first, at))
 
-    status = jnp.where(end.at.status == UNDECIDED, Status.MAX_SWEEPS, end.at.status)
+    undecided = (end.at.status == UNDECIDED) | (end.hinted & (end.at.status == Status.CONVERGED))
+    status = jnp.where(undecided, Status.MAX_SWEEPS, end.at.status)
     ray = jnp.where(status == Status.UNBOUNDED, end.proofs.ray, 0)
     return end.at._replace(status=status.astype(jnp.int32)), end.proofs._replace(ray=ray)
 
@@ -103,15 +111,24 @@ def _is_open(now: _State) -> Array:
     return (now.at.status == UNDECIDED) & (now.rounds < MOST_ROUNDS)
 
 
-def _in_one_metric(whole: _Setting, now: _State) -> _State:
-    """Factor, and take rounds for as long as they make good progress."""
+def _watching_for_a_ray(setting: _Setting, now: _State) -> _State:
+    """Far out along a ray any violation looks small, so feasibility is tested from the origin."""
     had_ray = largest(now.proofs.ray) > 0
-    setting, at = whole.feasibility(had_ray), now.at
+    new = _in_one_metric(setting.feasibility(had_ray), now)
+    x, y, segments = zeros_like((now.at.x, now.at.y, now.at.segments))
+    origin = new.at._replace(x=x, y=y, segments=segments)
+    restarted = new._replace(at=origin, damping=Damping.first(x))
+    return select((largest(new.proofs.ray) > 0) & ~had_ray, restarted, new)
+
+
+def _in_one_metric(setting: _Setting, now: _State) -> _State:
+    """Factor, and take rounds for as long as they make good progress."""
+    at = now.at
     forces = setting.forces(at.x, graph.fixed_multiplier(setting.bounds, at.segments))
     hessian = now.damping.metric(setting.hessian, forces, at.x, setting.scales)
     frame = Frame.of(hessian, setting.rows)
     indefinite = has_nan(frame.metric.spread)
-    basis, segments = Basis.holding(frame, setting.rows, setting.bounds, at.segments)
+    basis, segments = Basis.holding(frame, setting.bounds, at.segments)
     now = now._replace(at=select(indefinite, at, at._replace(segments=segments)))
 
     def running(state: tuple[_State, Any, _Pace]) -> Array:
@@ -124,12 +141,7 @@ def _in_one_metric(whole: _Setting, now: _State) -> _State:
         return now, changed.contents, pace
 
     now, _, pace = loop(running, one_round, batched_alike((now, basis.contents, pace), at.x))
-    now = now._replace(damping=now.damping.adapted(pace.slow, indefinite), rounds=now.rounds + 1)
-
-    # Far out along a ray any violation looks small, so feasibility is tested from the origin.
-    origin = now.at._replace(x=0 * at.x, y=0 * at.y, segments=0 * at.segments)
-    restarted = now._replace(at=origin, damping=Damping.first(at.x))
-    return select((largest(now.proofs.ray) > 0) & ~had_ray, restarted, now)
+    return now._replace(damping=now.damping.adapted(pace.slow, indefinite), rounds=now.rounds + 1)
 
 
 def _round(
@@ -147,13 +159,13 @@ def _round(
 
     # Forces that balance to rounding may still leave digits to gain, for as long as moves shrink.
     shrinking = move < CONTRACTION * pace.move
-    exact = (residual <= exactness(tol)) | ((steps == 0) & ~shrinking)
-    solved = finished & balanced & (residual <= tol) & exact & ((move <= tol) | ~shrinking)
-    normals = contradiction(setting.rows, setting.bounds, basis, ascent.witness, sizes)
-    objective, hessian = setting.program.objective, setting.hessian
-    ray = descent_ray(objective, hessian, setting.rows, setting.bounds, x - at.x, yardstick.units)
-    found_ray = (largest(ray) > 0) & finished & (steps == 0) & (setting.weight > 0)
-    found_ray &= pace.move < jnp.inf  # the first move in a metric also mends the last one's error
+    solved = finished & balanced & (residual <= tol) & ((move <= tol) | ~shrinking)
+    normals = contradiction(
+        setting.rows, setting.bounds, basis.frame.multipliers(ascent.witness), sizes
+    )
+    ray, hinted = _ray_along(setting, at.x, x, y)
+    on_one_face = finished & (steps == 0)
+    found_ray, hinted = on_one_face & (largest(ray) > 0), now.hinted | (on_one_face & hinted)
     status = jnp.select(
         [
             largest(normals) > 0,
@@ -172,7 +184,22 @@ def _round(
     proofs = Proofs(normals, jnp.where(found_ray, ray, now.proofs.ray))
     fresh = finished & ~found_ray & (2 * steps <= x.size)
     pace = _Pace(move, finished & ~shrinking & ~balanced, fresh)
-    return _State(new, proofs, now.damping, now.rounds + 1, face.row == CONTRADICTED), basis, pace
+    lenient = face.row == CONTRADICTED
+    return _State(new, proofs, now.damping, now.rounds + 1, hinted, lenient), basis, pace
+
+
+def _ray_along(setting: _Setting, centre: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The move if it proves that there is no lower bound, or zero; and whether it hints at that."""
+    if not setting.may_be_unbounded:
+        return jnp.zeros_like(x), jnp.asarray(False)
+    objective, units = setting.program.objective, setting.scales.yardstick.units
+    ray, proved, rate = descent_ray(
+        objective, setting.hessian, setting.rows, setting.bounds, x - centre, units
+    )
+    allowed = setting.start.tol * objective.constant_forces(setting.hessian)
+    allowed += HINT_ROUNDINGS * epsilon(x) * setting.forces(centre, y)
+    live = setting.weight > 0
+    return jnp.where(proved & live, ray, 0), live & (rate > inner(allowed, jnp.abs(ray)))
 
 
 def _proximal_step(

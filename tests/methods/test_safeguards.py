@@ -1,0 +1,183 @@
+"""Each safeguard of the methods, on problems that are lost or slow without it."""
+
+import edges
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+import soak
+from numpy.testing import assert_allclose
+
+import dykstax as dx
+from dykstax._methods.loop import limits
+from dykstax._plan import blocks
+
+SINGLE, DOUBLE, NEWTON = np.float32, np.float64, dx.Newton()
+slow = pytest.mark.exhaustive
+
+
+def case(guards, kind, dtype, count, *, lost=0, sweeps=np.inf, method=None, marks=slow):
+    return pytest.param(kind, dtype, count, lost, sweeps, method, id=guards, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype", "count", "lost", "sweeps", "method"),
+    [
+        case(
+            "the rounding of a set's data",
+            edges.ball_at_the_origin,
+            SINGLE,
+            40,
+            sweeps=20,
+            marks=(),
+        ),
+        case("stiffness by the sets' size", edges.ball_at_the_origin, DOUBLE, 30, sweeps=31),
+        case("that size from a far start", edges.cone_at_the_origin, DOUBLE, 30, sweeps=43),
+        case("a set's hidden noise", edges.semidefinite_program, SINGLE, 300, lost=1, sweeps=30),
+        case("stuck rounds", soak.low_rank_fit, SINGLE, 40, sweeps=30),
+        case("followed moves", edges.chain_without_a_matrix, SINGLE, 10, sweeps=28, method=NEWTON),
+        case(
+            "stiffness first",
+            edges.sparse_linear_program,
+            SINGLE,
+            20,
+            lost=8,
+            sweeps=110,
+            method=NEWTON,
+        ),
+        case(
+            "the typical size and a fresh basis",
+            edges.sparse_linear_program,
+            SINGLE,
+            30,
+            sweeps=195,
+        ),
+        case("SHQP between sweeps", edges.narrow_lens, SINGLE, 30, sweeps=310),
+        case(
+            "rows that rounding makes contradict", edges.nearly_dependent_rows, SINGLE, 1500, lost=7
+        ),
+        case("shares that are only rounding", edges.sparse_contradiction, DOUBLE, 200, sweeps=30),
+        case("equalities first", edges.many_equalities, DOUBLE, 100, sweeps=14),
+        case("the duality gap", edges.narrow_wedge, SINGLE, 300, lost=4, method=NEWTON),
+        case("a stricter violation", edges.vertex_in_a_wedge, SINGLE, 100, lost=55, method=NEWTON),
+        case("overshooting", edges.box_and_uneven_plane, SINGLE, 60, sweeps=90),
+        case("growing gradient steps", edges.large_logistic, SINGLE, 10, lost=2, sweeps=110),
+        case("programs in units", edges.awkward_program, SINGLE, 300, lost=2),
+    ],
+)
+def test_hard_problems_are_solved_in_time(kind, dtype, count, lost, sweeps, method):
+    cases = [soak.draw(kind, dtype, seed) for seed in range(count)]
+    found = [soak.solve(own, dtype, method=method) for own in cases]
+    verdicts = [soak.verdict(*pair, dtype) for pair in zip(cases, found, strict=True)]
+    assert verdicts.count("right") >= count - lost
+    assert np.mean([int(own.sweeps) for own in found]) <= sweeps
+
+
+@pytest.mark.parametrize(
+    ("limit", "method"),
+    [
+        pytest.param(lambda rows: dx.Polyhedron(rows, upper=1.0), None, id="exact"),
+        pytest.param(lambda rows: dx.Compose(dx.L2Ball(), rows), None, id="Newton", marks=slow),
+        pytest.param(lambda rows: dx.Box(), dx.Dykstra(), id="Dykstra", marks=slow),
+    ],
+)
+def test_a_slight_descent_without_end_is_never_an_answer(limit, method, rng):
+    """Far out along it, the rounding of the gradient hides the slope."""
+    statuses = []
+    for tilt in np.logspace(-3, -1, 100):
+        rows = rng.normal(size=(5, 8))
+        cost = rng.normal(size=5) @ rows + tilt * scipy.linalg.null_space(rows)[:, 0]
+        terms = [dx.Quadratic(rows.T @ rows, cost), limit(rows[:2])]
+        statuses.append(int(dx.minimize(terms, SINGLE(rng.normal(size=8)), method=method).status))
+    assert set(statuses) <= {dx.Status.UNBOUNDED, dx.Status.MAX_SWEEPS}
+    assert statuses.count(dx.Status.UNBOUNDED) >= 75
+
+
+@slow
+@pytest.mark.parametrize("method", [None, NEWTON], ids=["exact", "Newton"])
+def test_a_nearly_flat_sum_of_squares_is_not_unbounded(method, rng):
+    for _ in range(30):
+        left, _, right = np.linalg.svd(rng.normal(size=(30, 8)), full_matrices=False)
+        A, b = left * np.logspace(0, -3.5, 8) @ right, rng.normal(size=30)
+        terms = [dx.LeastSquares(A, b), dx.Box(-1e9, np.inf)]
+        assert dx.minimize(terms, np.zeros(8, SINGLE), method=method).status <= dx.Status.MAX_SWEEPS
+
+
+@slow
+def test_a_hessian_that_rounding_made_indefinite_gets_a_larger_ridge(rng):
+    for _ in range(100):
+        root = rng.normal(size=(30, 10))
+        P, q = SINGLE(root @ root.T), root @ rng.normal(size=10) + 1e-3 * rng.normal(size=30)
+        x = dx.minimize([dx.Quadratic(P, q), dx.Box(-1.0, 1.0)], np.zeros(30)).unwrap()
+        assert_allclose(x, np.clip(x - (P @ x + q), -1, 1), atol=1e-6)
+
+
+@slow
+def test_sweeps_shorten_their_steps_if_a_norm_was_underestimated(monkeypatch, rng):
+    monkeypatch.setattr(blocks, "POWER_MARGIN", 0.1)
+    x0 = np.linspace(0, 1, 23) + rng.normal(size=23)
+    rising = dx.Compose(dx.NonNegative(), lambda x: jnp.diff(x))
+    x = dx.solve(x0, rising, method=dx.Dykstra()).unwrap()
+    assert_allclose(x, scipy.optimize.isotonic_regression(x0).x, atol=1e-6)
+
+
+@slow
+def test_newton_steps_end_on_exact_zeros(rng):
+    A, labels = rng.normal(size=(60, 12)), rng.choice([-1.0, 1.0], (60, 1))
+    terms = [dx.Compose(dx.Logistic(), labels * A), dx.Along(dx.L2Norm(4.0), 1)]
+    x = dx.minimize(terms, np.zeros((6, 2)), method=NEWTON).unwrap()
+    assert 0 < np.sum(x == 0) == np.sum(np.abs(x) < 1e-6) < x.size
+
+
+def _soft_fit(rng):
+    """Its forces balance long before x has its digits."""
+    left, _, right = np.linalg.svd(rng.normal(size=(30, 8)), full_matrices=False)
+    A, x = left * np.logspace(0, -2.7, 8) @ right, rng.normal(size=8)
+    return [dx.LeastSquares(A, A @ x), dx.L2Ball(50.0)], x
+
+
+@slow
+@pytest.mark.parametrize(("method", "accuracy"), [(None, 1e-4), (dx.Dykstra(), 0.06)])
+def test_steps_go_on_until_x_is_at_rest(method, accuracy, rng):
+    for _ in range(20):
+        terms, x = _soft_fit(rng)
+        assert_allclose(dx.minimize(terms, np.zeros(8, SINGLE), method=method).x, x, atol=accuracy)
+
+
+@slow
+def test_a_long_journey_is_not_idle(monkeypatch):
+    monkeypatch.setattr(limits, "MOST_IDLE_STEPS", 3)
+    chain = dx.Polyhedron(np.eye(21) - 2 * np.eye(21, k=-1), upper=1.0)
+    terms = [dx.Linear(-np.eye(21)[-1]), chain]
+    assert_allclose(dx.minimize(terms, np.zeros(21), method=NEWTON).unwrap()[-1], 2**21 - 1, 1e-6)
+
+
+@slow
+def test_inner_sweeps_double_where_they_hold_gradient_steps_up(rng):
+    sweeps = []
+    for _ in range(4):
+        loss = dx.LeastSquares(rng.normal(size=(400, 300)), 9 * rng.normal(size=400))
+        rows = dx.Polyhedron(rng.normal(size=(200, 300)), upper=0.1)
+        solution = dx.minimize([loss, dx.L2Ball(), dx.Box(-0.05, 0.1), rows], np.zeros(300, SINGLE))
+        assert solution.converged
+        sweeps.append(int(solution.sweeps))
+    assert np.mean(sweeps) < 55
+
+
+@slow
+def test_a_users_domain_is_kept_while_a_ray_is_confirmed():
+    barrier = dx.Smooth(lambda x: -jnp.sum(jnp.log(x)))
+    terms = [barrier, dx.Linear([-1.0, 1.0]), dx.Halfspace([0.0, -1.0], -2.0)]
+    solution = dx.minimize(terms, np.ones(2))
+    assert solution.status == dx.Status.UNBOUNDED
+    assert solution.x[0] > 0 and solution.x[1] >= 2 - 1e-6
+
+
+@slow
+def test_a_warm_start_from_a_far_larger_problem_does_no_harm(rng):
+    sets, x0 = [dx.L2Ball(), dx.Box(-0.2, 0.4), dx.Halfspace(np.ones(9), 0.0)], rng.normal(size=9)
+    far, cold = (dx.solve(SINGLE(size * x0), sets, max_sweeps=300) for size in (1e6, 1))
+    warm = dx.solve(SINGLE(x0), sets, init=far)
+    assert_allclose(warm.unwrap(), cold.unwrap(), atol=1e-4)
+    assert warm.sweeps <= 2 * cold.sweeps
