@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, largest, select, subtract, zeros_like
-from dykstax._base.control import linearize, loop
+from dykstax._base.control import batched_alike, linearize, loop
 from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._linalg.cg import Operator
 from dykstax._plan.blocks import Block
@@ -84,5 +84,7 @@ def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, 
 
     no = jnp.asarray(False)
     start = (jnp.int32(0), zeros_like(rhs), rhs, rhs, whole + jnp.inf, no, ~no)
-    _, solution, _, _, error, _, _ = loop(lambda state: state[-1], refine, start)
+    _, solution, _, _, error, _, _ = loop(
+        lambda state: state[-1], refine, batched_alike(start, whole)
+    )
     return solution, error <= accuracy.accept

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import add_scaled, divide, epsilon, inner, largest, zeros_like
-from dykstax._base.control import batch_max, loop
+from dykstax._base.control import batch_max, batched_alike, loop
 from dykstax._base.inputs import PyTree
 
 Operator = Callable[[PyTree], PyTree]
@@ -53,7 +53,7 @@ def conjugate_gradient(
 
     zero = jnp.zeros_like(size)
     start = (jnp.int32(0), zeros_like(rhs), rhs, zeros_like(rhs), zero, zero, zero == 0)
-    count, x, _, _, energy, first, _ = loop(lambda state: state[-1], step, start)
+    count, x, _, _, energy, first, _ = loop(lambda s: s[-1], step, batched_alike(start, size))
     residual = jnp.sqrt(jnp.abs(divide(energy, first)))
     return Solved(jax.tree.map(lambda leaf: size * leaf, x), residual, count - 1)
 

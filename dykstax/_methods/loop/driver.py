@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import select
-from dykstax._base.control import batch_max, loop, unless_finished
+from dykstax._base.control import batch_max, batched_alike, loop, unless_finished
 from dykstax._methods.loop import progress
 from dykstax._methods.loop.iterate import Goal, Iterate, Proof, Run
 
@@ -94,7 +94,8 @@ def pursue(
 
     far = jnp.full_like(spent, jnp.inf, goal.tol.dtype)
     clock, review = jnp.int32(0), jnp.int32(FIRST_REVIEW // 2)
-    first = _Loop(clock, review, start, spent, far, far, spent < goal.max_sweeps)
+    own = batched_alike((start, spent, far, far, spent < goal.max_sweeps), goal.max_sweeps)
+    first = _Loop(clock, review, *own)
     end = loop(lambda now: batch_max(now.active), body, first)
     return end.state, end.sweeps
 

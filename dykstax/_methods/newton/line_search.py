@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.control import loop
+from dykstax._base.control import batched_alike, loop
 
 MOST_TRIALS = 30
 
@@ -43,5 +43,5 @@ def line_search(
 
     one = jnp.ones_like(enough)
     start = _Search(jnp.int32(0), one, one, 0 * one, jnp.inf * one, like, jnp.asarray(True))
-    end = loop(lambda now: now.running, trial, start)
+    end = loop(lambda now: now.running, trial, batched_alike(start, enough))
     return end.length, end.found
