@@ -23,6 +23,7 @@ from dykstax._plan.smooth import is_entrywise
 FIRST_STIFFNESS = 10.0
 FIRST_LENGTH = 100.0
 FIRST_BARRIER = 1e-3  # of the work of the forces over the violation
+BARRIER_RELIEF = 30  # its rise after a subproblem that was still too sharp to finish
 ROUGH_POWER = 0.385  # of the rounding: a violation of 1e-6 in float64
 MOST_CONDITION = {4: 0.5, 8: 0.01}  # of the Newton matrix, times the rounding, by bytes of a number
 AMPLE = 0.1  # of the error: with a smaller imbalance the proximal step is long enough
@@ -59,13 +60,18 @@ class Penalties(NamedTuple):
         stiffness = self.scale * self.stiffness
         return [stiffness if own is None else jnp.minimum(stiffness, own) for own in self.ceilings]
 
+    @property
+    def condition(self) -> Array:
+        return self.stiffness * self.length
+
     def may_be_rounded(self, seen: Measured) -> Array:
         return (self.barrier == 0) & _is_rough(seen)
 
-    def next_barrier(self, starts: Array, growth: Array, seen: Measured) -> Array:
+    def next_barrier(self, starts: Array, late: Array, growth: Array, seen: Measured) -> Array:
         """It starts in proportion to the violation, and falls faster than the penalties rise."""
         first = FIRST_BARRIER * self.scale * seen.size**2 * jnp.minimum(seen.iterate.violation, 1)
-        return jnp.where(_is_rough(seen), jnp.where(starts, first, self.barrier / (2 * growth)), 0)
+        factor = jnp.where(late, BARRIER_RELIEF, 1 / (2 * growth))
+        return jnp.where(_is_rough(seen), jnp.where(starts, first, factor * self.barrier), 0)
 
     def raised(self, plan: Plan, growth: Array, seen: Measured) -> Self:
         """The next ones. A stiff diagonal does a factor no harm, so bounds alone cost no length."""
@@ -80,9 +86,8 @@ class Penalties(NamedTuple):
                 # A longer step makes a harder subproblem, and mends nothing but the imbalance.
                 length = jnp.where(at.imbalance < AMPLE * at.error, self.length, length)
             # Where rounding allows no more of both, the larger error has its way.
-            length = jnp.minimum(
-                length, most / jnp.where(at.violation > at.imbalance, stiffness, 1)
-            )
+            reserved = jnp.where(at.violation > at.imbalance, stiffness, 1)
+            length = jnp.minimum(length, most / reserved)
             stiffness = jnp.minimum(stiffness, most / length)
         return type(self)(scale, stiffness, length, _ceilings(plan, seen), self.barrier)
 

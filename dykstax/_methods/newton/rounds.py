@@ -38,10 +38,11 @@ def next_round(local: Subproblem, now: Round, step: Step, seen: Measured) -> Rou
     solved = energy <= ROCKAFELLAR * proximal_step
     growth = jnp.where(solved, GROWTH, 1).astype(energy.dtype)
     raised = now.penalties.raised(local.plan, growth, seen)
-    ends = solved | _is_stuck(now, seen, energy) | (now.steps >= MOST_INNER_STEPS)
+    late = ~solved & (now.steps >= MOST_INNER_STEPS)
+    ends = solved | late | _is_stuck(now, seen, energy)
     if any(form.softness is not None for form in local.forms):
         crawls = ~solved & (now.steps >= CRAWL) & now.penalties.may_be_rounded(seen)
-        raised = raised._replace(barrier=now.penalties.next_barrier(crawls, growth, seen))
+        raised = raised._replace(barrier=now.penalties.next_barrier(crawls, late, growth, seen))
         ends |= crawls
     going_on = now._replace(steps=now.steps + 1, gradient_energy=energy)
     return select(ends, Round.opening(step.x, step.duals, raised), going_on)

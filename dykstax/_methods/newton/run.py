@@ -25,7 +25,8 @@ from dykstax._plan.norms import sizes_of
 from dykstax._plan.plan import Plan, has_direct_prox
 
 GAIN = 0.9  # a step is idle unless it cuts the error to this share,
-LONG_TRAVEL = 0.1  # or x has come this far from the centre
+LONG_TRAVEL = 0.1  # or x has come this far from the centre, or the penalties rise
+RISE = 1.5  # by this much
 POLISHING_STEPS = 5  # without a gain, after which a point that meets the goal is final
 
 
@@ -106,7 +107,8 @@ def _recorded(plan: Plan, now: _State, step: Step, seen: Measured, last: Round) 
     better |= proof.found | (best.shortfall == jnp.inf)
     gained = jnp.where(both, doubt < GAIN * now.doubt, at.shortfall < GAIN * best.shortfall)
     best, doubt = select(better, (at, doubt), (best, now.doubt))
-    gained |= ~both & (seen.travel > LONG_TRAVEL)
+    tightened = now.round.penalties.condition > RISE * last.penalties.condition
+    gained |= ~both & (tightened | (seen.travel > LONG_TRAVEL))
     effort = now.effort.after(plan, step.system.steps, gained)
     scale = jnp.maximum(now.scale, sizes_of(plan, at.x))
     return now._replace(scale=scale, best=best, doubt=doubt, proof=proof, effort=effort)
