@@ -21,8 +21,7 @@ from dykstax._methods.loop.limits import PATIENCES_PER_RUN
 from dykstax._methods.loop.stopping import maximum
 from dykstax._plan.coupling import Coupling, times
 
-# Anything below 2 converges. Curved sets take fewest sweeps with less, which also rounds less.
-BOX_RELAXATION, CURVED_RELAXATION = 1.9, 1.7
+RELAXATION = 1.9  # anything below 2 converges
 STRIDE = 20  # a test costs about ten sweeps
 MARGIN = 1.02  # the residual in Gram form differs by rounding from the one that decides
 
@@ -60,7 +59,7 @@ def reflect(form: Coupling, prox: Prox, rows: Rows, goal: Goal, patience: int) -
     """The run for any atoms."""
 
     def sweeps(z: Array, _: Array, count: Array) -> Array:
-        return _sweeps(form.resolvent, prox, CURVED_RELAXATION, rows.image, z, count)
+        return _sweeps(form.resolvent, prox, rows.image, z, count)
 
     return _run((form.gram, form.resolvent, form.lift), prox, sweeps, rows, goal, patience)
 
@@ -78,12 +77,10 @@ def reflect_in_box(
     return by_columns(functools.partial(_in_box, patience), shared, (ends, rows, limits))
 
 
-def _sweeps(
-    resolvent: Factors, prox: Prox, relaxation: float, image: Any, z: Array, count: Array
-) -> Array:
+def _sweeps(resolvent: Factors, prox: Prox, image: Any, z: Array, count: Array) -> Array:
     def sweep(z: Array) -> Array:
         t = times(z, resolvent)
-        return z - relaxation * (prox(image + z - 2 * t) - image + t)
+        return z - RELAXATION * (prox(image + z - 2 * t) - image + t)
 
     return repeat_in_blocks(count, sweep, z, STRIDE)
 
@@ -108,11 +105,9 @@ def _in_box(patience: Any, matrices: tuple[Any, ...], columns: Any) -> Reflected
         shift, low, high = (
             (unit * own).astype(jnp.float32) for own in (z - t, lower - met, upper - met)
         )
-
-        def clipped(u: Array) -> Array:
-            return jnp.clip(u + shift, low, high)
-
-        change = _sweeps(matrices[3], clipped, BOX_RELAXATION, 0, jnp.zeros_like(shift), count)
+        change = _sweeps(
+            matrices[3], lambda u: jnp.clip(u + shift, low, high), 0, jnp.zeros_like(shift), count
+        )
         return z + change.astype(z.dtype) * (root * size)
 
     # Every column needs a count and a state of its own, whichever of its data the batch varies.
