@@ -33,7 +33,8 @@ def reduce_all(
     groups = [[jnp.asarray(leaf, like.dtype) for leaf in group] for group in groups]
     length = max((leaf.size for group in groups for leaf in group), default=1)
     zero = jnp.zeros((), like.dtype)
-    if length > (LONGEST_ROUGH if rough else LONGEST) or not jax.sharding.get_abstract_mesh().empty:
+    joint = len(groups) > 1 and length <= (LONGEST_ROUGH if rough else LONGEST)
+    if not joint or not jax.sharding.get_abstract_mesh().empty:
         return [_separately(group, join, zero) for group, join in zip(groups, joins, strict=True)]
 
     def column(group: list[Array], join: Callable[[Array, Array], Array]) -> Array:

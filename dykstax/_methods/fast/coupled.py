@@ -18,17 +18,16 @@ from dykstax._plan.plan import Plan
 
 def coupled(plan: Plan, goal: Goal, run: Run, form: Coupling, patience: int) -> Run:
     blocks = [plan.blocks[index] for index in form.indices]
-    image = form.join([block.map(plan.centre) for block in blocks])  # at zero multipliers
-    x = plan.centre.ravel()
+    x = plan.centre  # at zero multipliers
     equality: Any = None if plan.equality is None else plan.blocks[plan.equality]
     if form.transfer is not None:
         level = plan.prox(equality, equality.map(plan.centre), equality.squares)
         excess = matmul((equality.map(plan.centre) - level).ravel(), equality.whitener.T)
-        image -= matmul(excess, form.transfer.T)
-        x -= jnp.sqrt(plan.inverse).ravel() * matmul(excess, equality.basis)
+        x -= jnp.sqrt(plan.inverse) * matmul(excess, equality.basis).reshape(x.shape)
+    image = form.join([block.map(x) for block in blocks])
 
     warm = form.join([run.iterate.duals[i] for i in form.indices]) if goal.warm else None
-    rows = Rows(image, warm, form.step, _gauges(plan, goal, form), x, run.sweeps)
+    rows = Rows(image, warm, form.step, _gauges(plan, goal, form), x.ravel(), run.sweeps)
     if plan.has_box_form:
         lower, upper = (form.join([bounds(block)[end] for block in blocks]) for end in (0, 1))
         end = reflect_in_box(form, (lower, upper), rows, goal, patience)
@@ -46,7 +45,8 @@ def coupled(plan: Plan, goal: Goal, run: Run, form: Coupling, patience: int) -> 
         own = matmul(excess - matmul(end.duals, form.transfer), equality.whitener)
         duals.insert(plan.equality, own.reshape(level.shape))
         points.insert(plan.equality, level)
-    iterate = assess(plan, goal, plan.primal(tuple(duals)), tuple(duals), tuple(points))
+    x -= matmul(end.duals, form.lift.T).reshape(x.shape)
+    iterate = assess(plan, goal, x, tuple(duals), tuple(points))
     return Run(iterate, end.sweeps, run.proof)
 
 

@@ -36,6 +36,17 @@ class Gauge(NamedTuple):
     least: Array
     unit: Any = None
 
+    def distance(self, excess: Array) -> Array:
+        return jnp.max(jnp.abs(excess * (1 / self.lengths)), axis=0)
+
+    def error(self, excess: Array, x: Array | None) -> Array:
+        """A batch lies along the last axis of ``excess``, but along the first of x."""
+        distance, size = self.distance(excess), self.least
+        if x is not None:
+            own = x if self.unit is None else x / self.unit.T
+            size = jnp.maximum(size, jnp.max(jnp.abs(own), axis=-1))
+        return jnp.where(distance == 0, 0, MARGIN * distance / size)
+
 
 class Rows(NamedTuple):
     """One problem in Gram form."""
@@ -95,8 +106,7 @@ def _in_box(patience: Any, matrices: tuple[Any, ...], columns: Any) -> Reflected
     (lower, upper), rows, goal = columns
     # In these units a correction fits single precision, whatever the scale of x and of the rows.
     by_row = jax.lax.rsqrt(rows.step)
-    outside = jnp.abs(rows.image - jnp.clip(rows.image, lower, upper))
-    size = jnp.max(outside * by_row, axis=0, keepdims=True)
+    size = rows.gauges[-1].distance(rows.image - jnp.clip(rows.image, lower, upper))[None]
     size = jnp.where(size > 0, size, 1)
     by_column, root = 1 / size, 1 / by_row
 
@@ -130,6 +140,7 @@ def _run(
     patience: Any,
 ) -> Reflected:
     (gram, resolvent, lift), stiffness = matrices, 1 / rows.step
+    free = None if rows.x is None else rows.x.T  # as the batch came, which saves a transpose
 
     def split(z: Array, t: Array) -> tuple[Array, Array]:
         u = rows.image + z - 2 * t
@@ -137,20 +148,15 @@ def _run(
         return point, (u - point) * stiffness
 
     def error_of(excess: Array, x: Array | None) -> Array:
-        def in_norm(gauge: Gauge) -> Array:
-            distance, size = _largest(excess * (1 / gauge.lengths)), gauge.least
-            if x is not None:
-                size = jnp.maximum(size, _largest(x if gauge.unit is None else x / gauge.unit))
-            return jnp.where(distance == 0, 0, MARGIN * distance / size)
-
-        return maximum(map(in_norm, rows.gauges))
+        return maximum(gauge.error(excess, x) for gauge in rows.gauges)
 
     def advance(state: tuple, count: Array, _: Array) -> tuple[tuple, Reading]:
         z = sweeps(state[0], state[1], count)
         t = times(z, resolvent)
         point, y = split(z, t)
-        x = None if rows.x is None else rows.x - matmul(lift, y)
-        error = error_of(rows.image - times(y, gram) - point, x)
+        x = None if free is None else free - matmul(y.T, lift.T)
+        pushed = jax.lax.optimization_barrier(times(y, gram))  # fused with a maximum it is slow
+        error = error_of(rows.image - pushed - point, x)
         return (z, t, error), Reading(error)
 
     def stride(clock: Array) -> Array:
@@ -163,7 +169,7 @@ def _run(
     if rows.duals is None:
         # The first sweep needs no product. It ends the run if the proxes move so little that even
         # the multipliers of that move, which overshoot, meet the goal.
-        moved = error_of(rows.image - prox(rows.image), rows.x)
+        moved = error_of(rows.image - prox(rows.image), free)
         still = moved <= goal.tol / 32
         spent, error = jnp.minimum(spent + 1, goal.max_sweeps), jnp.where(still, moved, error)
         goal = goal._replace(max_sweeps=jnp.where(still, spent, goal.max_sweeps))
@@ -172,7 +178,3 @@ def _run(
         z = t + rows.step * rows.duals
     (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, patience)
     return Reflected(*split(z, t), used, error)
-
-
-def _largest(columns: Array) -> Array:
-    return jnp.max(jnp.where(columns < 0, -columns, columns), axis=0)
