@@ -57,6 +57,11 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def far_away(like: Any) -> float:
+    """A number beyond any data, whose square is still finite."""
+    return float(jnp.finfo(like.dtype).max) ** 0.4
+
+
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -18,6 +18,7 @@ from dykstax._plan.coupling import times
 LEAST_SHARE = 0.1
 MOST_RELIEF = 100  # that this gives a stencil, whose differences also cancel on smooth data
 SETTLED = 1e-3  # the change of dx in the second half of the steps, relative to dx
+LEAST_ROUNDINGS = 32  # that reflections can reach
 
 
 class _Reduction:
@@ -87,7 +88,7 @@ def by_reflections(
     image = form.join(reduction.unmet())
     active = form.join(reduction.excess([jnp.ones_like(b) for b in reduction.b])) > 0.5
     size = largest((image / jnp.sqrt(form.squares), LEAST_SHARE * jnp.sqrt(plan.inverse) * rhs[0]))
-    tol = jnp.maximum(accuracy.aim, 32 * epsilon(image))
+    tol = jnp.maximum(accuracy.aim, LEAST_ROUNDINGS * epsilon(image))
     duals, error = solve_active_rows(plan, image, active, size, tol, accuracy.max_steps)
     enough = jnp.maximum(tol, accuracy.stalled)
     return reduction.solution(form.split(duals)), error <= enough

@@ -10,14 +10,20 @@ from dykstax._derivative.system import Accuracy, Pair, System
 from dykstax._linalg.cg import Operator
 from dykstax._plan.blocks import Block
 from dykstax._plan.forces import atom_curvature
-from dykstax._plan.hessian import Curvature, choose_factoring, curvature, hessian_solver
+from dykstax._plan.hessian import (
+    FACTORED_PRODUCTS,
+    Curvature,
+    choose_factoring,
+    curvature,
+    hessian_solver,
+)
 
 MOST_REFINEMENTS = 60
 STALLED = 0.98  # of the residual, left by a refinement
 # The give, as powers of the rounding. Less would make the factor too badly conditioned to refine,
 # and in `minimize` the ridge on x takes its share of that condition.
 ANCHORED_POWER, FREE_POWER, CURVED_POWER, RIDGE_POWER = 0.75, 0.4, 0.35, 0.45
-FACTORED_PRODUCTS, UNFACTORED_PRODUCTS = 25, 1000
+UNFACTORED_PRODUCTS = 1000  # in one refinement
 
 
 def _softened(system: System, index: int) -> tuple[Curvature, Operator]:
@@ -53,9 +59,8 @@ def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, 
     known = [next(smooth) if block.by_gradient else None for block in system.whole.blocks]
     curvatures = list(system.whole.merged(known, [stiff for stiff, _ in softened]))
     solve = hessian_solver(system.whole, base, curvatures)
-    most_products = (
-        FACTORED_PRODUCTS if choose_factoring(system.whole).exists else UNFACTORED_PRODUCTS
-    )
+    factored = choose_factoring(system.whole).exists
+    most_products = FACTORED_PRODUCTS if factored else UNFACTORED_PRODUCTS
     whole = system.norm(rhs)
 
     def refine(state: tuple) -> tuple:
@@ -73,9 +78,8 @@ def by_refinement(system: System, rhs: Pair, accuracy: Accuracy) -> tuple[Pair, 
         stalled = ~(new_error < STALLED * error)
         going_on = (count + 1, solution, rhs, residual, new_error, dropped)
         # Drop the part of b that no dx can meet, and start again, for dy has run off along it.
-        drop = (
-            (unmet > STALLED * error) & (unmet > accuracy.accept) & ~dropped & (largest(rhs[1]) > 0)
-        )
+        stuck = unmet > jnp.maximum(STALLED * error, accuracy.accept)
+        drop = stuck & ~dropped & (largest(rhs[1]) > 0)
         reachable = (rhs[0], subtract(rhs[1], residual[1]))
         again = (count + 1, zeros_like(solution), reachable, reachable, error + jnp.inf, drop)
         running = drop | ((new_error > accuracy.aim) & ~stalled)

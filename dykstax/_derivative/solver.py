@@ -16,7 +16,8 @@ from dykstax._plan.hessian import choose_factoring
 from dykstax._plan.plan import has_direct_prox
 
 FACTOR_STEPS = 20  # a budget of no more steps than this does not pay for a factorization
-MOST_QUICK_STEPS = 300  # the cost of the largest factorization that may follow
+SPARE_STEPS = 10  # for rounding, beyond two for each variable
+MOST_QUICK_STEPS = 300  # a system that needs more is badly conditioned, and is better factored
 
 Solver = Callable[[Pair, bool], tuple[Pair, Array]]
 
@@ -55,6 +56,6 @@ def _quickly(system: System, rhs: Pair, accuracy: Accuracy, transposed: bool) ->
     if system.plan.has_box_form:
         return by_reflections(system, rhs, accuracy, transposed)
     # Conjugate residuals would end in as many steps as there are variables, but for rounding.
-    limit = min(2 * system.plan.centre.size + FACTOR_STEPS // 2, MOST_QUICK_STEPS)
+    limit = min(2 * system.plan.centre.size + SPARE_STEPS, MOST_QUICK_STEPS)
     hasty = accuracy._replace(accept=accuracy.aim, max_steps=jnp.minimum(accuracy.max_steps, limit))
     return by_krylov(system, rhs, hasty, transposed, last_resort=False)

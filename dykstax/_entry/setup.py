@@ -42,6 +42,7 @@ from dykstax._terms.term import Validity
 DEFAULT_DERIVATIVE_STEPS = 10_000
 SETTLED_ACCURACY = 1e-5
 MOST_WARM_RATIO = 1e3  # of the x0 that a warm start came from, to the present one
+ROUGHEST_DERIVATIVE = 1e-2  # the residual that it is held to, however unfinished the solve
 
 
 def default_tol(dtype: Any) -> float:
@@ -188,7 +189,9 @@ class Setup:
     def derivative_accuracy(self, residual: Array) -> Accuracy:
         request, rounding = self.request, epsilon(self.tol)
         # The derivative of an unfinished solve cannot be better than the point that it starts from.
-        reached = jnp.clip(jnp.nan_to_num(residual), self.tol, jnp.maximum(self.tol, 1e-2))
+        reached = jnp.clip(
+            jnp.nan_to_num(residual), self.tol, jnp.maximum(self.tol, ROUGHEST_DERIVATIVE)
+        )
         return Accuracy(
             self._option(request.derivative_tol, jnp.maximum(reached / 10, 8 * rounding)),
             self._option(request.derivative_tol, jnp.maximum(reached, rounding**0.5)),

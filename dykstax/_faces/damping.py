@@ -9,6 +9,9 @@ from dykstax._base.arithmetic import epsilon, largest
 from dykstax._faces.scales import Scales
 from dykstax._plan.objective import diagonal_of, plus_diagonal
 
+SHARE_POWER = 0.25  # of the rounding: the first share, and what each slow round cuts it by
+RIDGE_GROWTH = 16  # after a factorization that failed
+
 
 class Damping(NamedTuple):
     """E, as a share of the Hessian's diagonal plus the stiffness that holds the forces at x."""
@@ -19,7 +22,7 @@ class Damping(NamedTuple):
     @classmethod
     def first(cls, like: Array) -> Self:
         one, rounding = jnp.ones_like(like, shape=()), epsilon(like)
-        return cls(rounding**0.25 * one, 2 * like.size**0.5 * rounding * one)
+        return cls(rounding**SHARE_POWER * one, 2 * like.size**0.5 * rounding * one)
 
     def metric(self, hessian: Array, forces: Array, x: Array, scales: Scales) -> Array:
         diagonal, units = diagonal_of(hessian), scales.yardstick.units
@@ -32,6 +35,6 @@ class Damping(NamedTuple):
 
     def adapted(self, slow: Array, indefinite: Array) -> Self:
         rounding = epsilon(self.share)
-        lower = jnp.maximum(rounding**0.25 * self.share, rounding**3)
-        ridge = jnp.where(indefinite, 16 * self.least_ridge, self.least_ridge)
+        lower = jnp.maximum(rounding**SHARE_POWER * self.share, rounding**3)
+        ridge = jnp.where(indefinite, RIDGE_GROWTH * self.least_ridge, self.least_ridge)
         return self._replace(share=jnp.where(slow, lower, self.share), least_ridge=ridge)

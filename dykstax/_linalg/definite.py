@@ -94,6 +94,5 @@ def _has_negative_curvature(product: Any, like: Array, rounding: float) -> Array
         return divide(image, length), vector, length, pivot, found | (pivot < 0)
 
     first, zero = noise(0, like), jnp.zeros_like(like, shape=())
-    return repeat(LANCZOS_STEPS, step, (first / length_of(first), 0 * first, zero, zero, zero < 0))[
-        -1
-    ]
+    start = (first / length_of(first), 0 * first, zero, zero, zero < 0)
+    return repeat(LANCZOS_STEPS, step, start)[-1]

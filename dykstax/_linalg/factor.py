@@ -12,6 +12,7 @@ from dykstax._base.control import if_any
 from dykstax._linalg.lapack import cholesky, cholesky_solve, solve_lower, svd
 
 COLUMNS_AT_ONCE = 64
+GRAM_POWER = -0.2  # of the rounding: the most that Cholesky's route may magnify it by
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -63,7 +64,7 @@ def orthonormalizer(rows: Array) -> tuple[Array, Array]:
     transform = inverse_root(matmul(rows, rows.T))
     # The rounding of the Gram matrix reaches the result magnified by the square of the transform.
     magnification = jnp.sum(transform * transform, axis=1)
-    sound = ~has_nan(magnification) & (jnp.max(magnification) <= rounding**-0.2)
+    sound = ~has_nan(magnification) & (jnp.max(magnification) <= rounding**GRAM_POWER)
     return if_any(~sound, rank_revealing, (transform, matmul(transform, rows)))
 
 

@@ -26,6 +26,7 @@ from dykstax._plan.plan import Plan
 from dykstax._plan.program import Outline
 
 RUNAWAY = 300  # times the size of x: Newton steps drop multipliers that would move it farther
+UNFACTORED_COPIES = 16  # of x, that Newton steps hold without a dense factor
 
 
 def stepper_for(
@@ -96,7 +97,7 @@ def run_rest(
     if start == Start.WORKING_SETS:
         few = first
         first = where_needed(few.unfinished(goal), lambda: _descend(plan, goal, few), few, size)
-    footprint = size**2 if choose_factoring(plan).dense else 16 * size
+    footprint = size**2 if choose_factoring(plan).dense else UNFACTORED_COPIES * size
     return where_needed(first.unfinished(goal), lambda: surely(first), first, footprint)
 
 

@@ -11,6 +11,8 @@ from dykstax._linalg.probing import has_negative_curvature, rescaled_diagonal
 from dykstax._plan.blocks import Block
 from dykstax._plan.plan import Plan
 
+NOISE_POWER = 0.4  # of the rounding: a user's function may lose many digits and still be convex
+
 
 def looks_convex(plan: Plan, x: Array) -> Array:
     """Judged at the start, at x, and at the mirror image of x."""
@@ -27,7 +29,7 @@ def _is_concave_somewhere(block: Block, points: Array) -> Array:
         gradient, hessian = linearize(block.atom._gradient, image)
         here, values = block.atom._value(image), jax.vmap(block.atom._value)(images)
         rises = jax.vmap(lambda other: inner(gradient, other - image))(images)
-        noise = epsilon(image) ** 0.4 * (jnp.abs(values) + jnp.abs(here) + jnp.abs(rises))
+        noise = epsilon(image) ** NOISE_POWER * (jnp.abs(values) + jnp.abs(here) + jnp.abs(rises))
         below_a_tangent = jnp.any(values < here + rises - noise)
         return below_a_tangent | has_negative_curvature(hessian, _local_diagonal(block, hessian))
 

@@ -15,6 +15,8 @@ from dykstax._plan.blocks import Block
 FEWEST_ROWS = 4  # below this an SHQP step is as good as exact
 LARGEST_SIDE = 2048  # of the matrix that is factored
 MOST_ENTRIES = 2**25
+MOST_COST, FREE_ENTRIES = 6, 2**12  # the Gram form may be this many times the stored matrices
+LEAST_SHARE = 1e-3  # of its square, that a row keeps if the equalities all but fix it
 
 
 class Coupling(Node):
@@ -72,7 +74,7 @@ def couple(blocks: Sequence[Block], equality: int | None, inverse: Array) -> Cou
     if (
         not indices
         or sum(m.out_size for m in maps if m.stored_entries) < FEWEST_ROWS
-        or height * min(height, 2 * width) > 6 * stored + 2**12
+        or height * min(height, 2 * width) > MOST_COST * stored + FREE_ENTRIES
         or min(height, width) > LARGEST_SIDE
         or height * width > MOST_ENTRIES
     ):
@@ -88,7 +90,7 @@ def couple(blocks: Sequence[Block], equality: int | None, inverse: Array) -> Cou
 
     # A row that the equalities all but fix keeps a share of its length, lest rounding be magnified.
     own = zip(indices, _split(jnp.sum(rows * rows, axis=1), shapes), strict=True)
-    steps = [as_step(blocks[i], jnp.maximum(s, 1e-3 * blocks[i].squares)) for i, s in own]
+    steps = [as_step(blocks[i], jnp.maximum(s, LEAST_SHARE * blocks[i].squares)) for i, s in own]
     squares = jnp.concatenate(
         [jnp.broadcast_to(s, shape).ravel() for s, shape in zip(steps, shapes, strict=True)]
     )

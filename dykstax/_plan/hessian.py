@@ -23,7 +23,9 @@ from dykstax._plan.plan import Plan
 
 ALWAYS_DENSE = 256  # variables
 DENSE_WITH_MATRICES = 1500
-LARGEST_DENSE = 4096  # if the stored matrices are about as large
+LARGEST_DENSE = 4096  # if the factor is at most `MOST_FILL` times the stored matrices
+MOST_FILL = 16
+FACTORED_PRODUCTS = 25  # conjugate gradients only refine what a factor gives
 
 
 class Curvature(NamedTuple):
@@ -63,7 +65,7 @@ def choose_factoring(plan: Plan) -> Factoring:
     coupled = stored or any(map(_is_constant, blocks))
     opaque = any(b.traits.costly and not b.traits.quadratic for b in blocks)
     limit = DENSE_WITH_MATRICES if coupled and not opaque else ALWAYS_DENSE
-    if size <= limit or (size <= LARGEST_DENSE and size**2 <= 16 * stored and not opaque):
+    if size <= limit or (size <= LARGEST_DENSE and size**2 <= MOST_FILL * stored and not opaque):
         return Factoring(
             True,
             factor_work=size**3 / 3 + 2 * size * stored + 100 * size**2,

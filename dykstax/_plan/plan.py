@@ -75,6 +75,11 @@ class Plan(Node):
         limited = [block for block in self.blocks if block.traits.limited]
         return len(limited) > 1 or not all(block.map.is_selection for block in limited)
 
+    @property
+    def may_be_unbounded(self) -> bool:
+        traits = [block.traits for block in self.blocks]
+        return not self.anchored and not all(own.set or own.bounded_below for own in traits)
+
     def zero_duals(self) -> Duals:
         def zeros(block: Block) -> Array:
             return jnp.zeros_like(jax.lax.stop_gradient(block.map(self.centre)))

@@ -17,6 +17,8 @@ from dykstax._plan.problem import Duals, Problem
 from dykstax._terms.bounds import Bounds
 from dykstax._terms.term import Part
 
+CONTACT_POWER = 0.75  # of the rounding: a row this near to a bound touches it
+
 
 class Program(Node):
     """Minimize ``objective(x) + bounds(K x)``. K comes in blocks of rows, and x is flat."""
@@ -143,7 +145,7 @@ def _joined(parts: Sequence[Part], values: Sequence[Array]) -> Array:
 def _contacts(row: Part, point: Array) -> Array:
     """+1 at an upper bound and −1 at a lower one."""
     image = row.map(point)
-    bounds, near = row.atom._bounds(image), jnp.finfo(point.dtype).eps ** 0.75 * abs(point).max()
-    return jnp.select([image >= bounds.upper - near, image <= bounds.lower + near], [1, -1]).astype(
-        point.dtype
-    )
+    bounds = row.atom._bounds(image)
+    near = jnp.finfo(point.dtype).eps ** CONTACT_POWER * abs(point).max()
+    sides = jnp.select([image >= bounds.upper - near, image <= bounds.lower + near], [1, -1])
+    return sides.astype(point.dtype)

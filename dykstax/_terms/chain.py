@@ -18,7 +18,7 @@ class ChainVariation(Term):
 
     scale: Array
     axis: int = static()
-    _traits = Traits(finite=True, costly=True)
+    _traits = Traits(finite=True, costly=True, bounded_below=True)
 
     def _violations(self) -> Iterator[Violation]:
         return finite_not_negative("scale", self.scale)

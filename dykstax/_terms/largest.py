@@ -25,7 +25,7 @@ class LinfNorm(Term):
     """
 
     scale: Array
-    _traits = Traits(finite=True)
+    _traits = Traits(finite=True, bounded_below=True)
 
     def __init__(self, scale: Numbers = 1.0) -> None:
         self._store(scale=as_scalar(scale, self._label("scale")))

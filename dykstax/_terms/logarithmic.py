@@ -35,7 +35,7 @@ class Logistic(EntrywiseSum):
     [0.     0.6748]
     """
 
-    _traits = Traits(finite=True, separable=True, smooth=True)
+    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)

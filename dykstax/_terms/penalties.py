@@ -53,7 +53,7 @@ class L1Norm(EntrywiseSum):
     [ 2. -1.  0.]
     """
 
-    _traits = Traits(finite=True, separable=True, piecewise_linear=True)
+    _traits = Traits(finite=True, separable=True, piecewise_linear=True, bounded_below=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -76,7 +76,7 @@ class SquaredL2(EntrywiseSum):
     [ 1. -2.]
     """
 
-    _traits = Traits(finite=True, separable=True, quadratic=True)
+    _traits = Traits(finite=True, separable=True, quadratic=True, bounded_below=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -100,7 +100,7 @@ class Huber(EntrywiseSum):
 
     delta: Array
     _elementwise = ("scale", "delta")
-    _traits = Traits(finite=True, separable=True, smooth=True)
+    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True)
 
     def __init__(self, delta: PyTree = 1.0, scale: PyTree = 1.0) -> None:
         self._store_scale(scale, delta=delta)
@@ -131,7 +131,7 @@ class Hinge(EntrywiseSum):
     [-1.  1.  3.]
     """
 
-    _traits = Traits(finite=True, separable=True, piecewise_linear=True)
+    _traits = Traits(finite=True, separable=True, piecewise_linear=True, bounded_below=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -152,7 +152,7 @@ class Overshoot(EntrywiseSum):
 
     upper: Array
     _elementwise = ("scale", "upper")
-    _traits = Traits(finite=True, separable=True, piecewise_linear=True)
+    _traits = Traits(finite=True, separable=True, piecewise_linear=True, bounded_below=True)
 
     def __init__(self, scale: PyTree, upper: PyTree) -> None:
         self._store_scale(scale, upper=upper)

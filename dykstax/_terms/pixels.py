@@ -19,7 +19,7 @@ class PixelNorms(Term):
     """
 
     scale: Array
-    _traits = Traits(finite=True)
+    _traits = Traits(finite=True, bounded_below=True)
 
     def _prox(self, v: Array, step: Array) -> Array:
         return _shrunk(v, step * self.scale)

@@ -87,7 +87,7 @@ class LeastSquares(Term):
     A: Any
     b: Array
     factor: tuple[Diagonalized, Array] | None  # AᵀA, and Aᵀb in its basis
-    _traits = Traits(finite=True, quadratic=True, costly=True)
+    _traits = Traits(finite=True, quadratic=True, costly=True, bounded_below=True)
 
     def __init__(self, A: Any, b: Numbers) -> None:
         A = as_matrix(A, self._label("A"))

@@ -123,7 +123,7 @@ class NuclearNorm(_OfSingularValues):
     """
 
     scale: Array
-    _traits = Traits(finite=True, costly=True)
+    _traits = Traits(finite=True, costly=True, bounded_below=True)
 
     def __init__(self, scale: Numbers = 1.0) -> None:
         self._store(scale=as_scalar(scale, self._label("scale")))

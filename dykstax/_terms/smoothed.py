@@ -13,7 +13,8 @@ from dykstax._terms.term import Term, Traits, Violation, require_term
 
 
 def _softened(traits: Traits) -> Traits:
-    return Traits(finite=True, separable=traits.separable, smooth=True, costly=traits.costly)
+    kept = Traits(separable=traits.separable, costly=traits.costly)
+    return kept._replace(finite=True, smooth=True, bounded_below=traits.set or traits.bounded_below)
 
 
 class Envelope(Rule):

@@ -26,6 +26,7 @@ class Traits(NamedTuple):
 
     set: bool = False  # an indicator function: its prox is a projection and ignores the step
     finite: bool = False  # a function that is finite everywhere
+    bounded_below: bool = False  # a function that no ray can lower without end
     separable: bool = False  # acts entry by entry, and takes an array of steps
     affine: bool = False  # an affine subspace
     point: bool = False  # a single point

@@ -76,7 +76,7 @@ def test_a_sum_of_many_is_stacked_and_keeps_a_multiplier_for_each():
 
     summed = dx.Sum([*halfspaces[:20], ball, *halfspaces[20:]])
     assert loops_and_products(summed) == loops_and_products([ball, *halfspaces])
-    solution = dx.solve(x0, summed)
+    solution = dx.solve(x0, summed, tol=1e-11)
     duals = list(solution.duals[0])
     force = duals.pop(20) + np.array(duals) @ ROWS[:, :8]
     assert_allclose(solution.unwrap() - x0 + force, 0, atol=1e-7)

@@ -1,6 +1,7 @@
 """Each safeguard of the methods, on problems that are lost or slow without it."""
 
 import edges
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -181,3 +182,24 @@ def test_a_warm_start_from_a_far_larger_problem_does_no_harm(rng):
     warm = dx.solve(SINGLE(x0), sets, init=far)
     assert_allclose(warm.unwrap(), cold.unwrap(), atol=1e-4)
     assert warm.sweeps <= 2 * cold.sweeps
+
+
+def test_reflections_pass_the_rounding_of_their_resolvent(rng):
+    """Sweeping z itself, and not a correction, stalls near 4e-6 in single precision."""
+    rows = np.c_[rng.normal(size=(5, 29)), np.zeros(5)].astype(SINGLE)
+    terms = [dx.SecondOrderCone(), dx.Box(-1.0, 1.0), dx.Affine(rows, 0.0)]
+    points = rng.normal(size=(32, 30)).astype(SINGLE)
+    solutions = jax.vmap(lambda x0: dx.solve(x0, terms, tol=3e-6))(points)
+    assert np.all(solutions.status == dx.Status.CONVERGED)
+    assert np.mean(solutions.sweeps) < 190
+
+
+@slow
+def test_a_slight_cost_beside_a_nearly_flat_sum_of_squares_is_not_unbounded(rng):
+    turn = np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    A, b = np.geomspace(1, 1e-3, 6)[:, None] * turn, rng.normal(size=6)
+    for size in (1e-9, 1e-6, 1e-3):
+        cost = size * turn[-1]
+        terms = [dx.LeastSquares(A, b), dx.Linear(cost)]
+        solution = dx.minimize(terms, np.zeros(6), method=NEWTON)
+        assert_allclose(solution.unwrap(), np.linalg.solve(A.T @ A, A.T @ b - cost), rtol=1e-5)

@@ -240,6 +240,8 @@ def test_traits_are_true(subject):
         assert np.array_equal(found.value_at_input, np.where(outside, np.inf, 0))
     if traits.finite:
         assert all_finite(found.value_at_input)
+    if traits.bounded_below:
+        assert np.all(subject.at(1e6 * v).value_at_input >= 0)
     if traits.separable:
         short = subject.cotangent > 0
         mixed = subject.at(step=np.where(short, 0.05, 1.0)).x

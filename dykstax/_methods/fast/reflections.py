@@ -2,6 +2,9 @@
 
 The state is z and ``t = Q (step + Q)⁻¹ z``. The point ``image − t`` meets the equation, and the
 prox of its reflection ``image + z − 2t`` gives p and y. A sweep is one product and one pass.
+
+Each test computes ``Q y``, which is the t of ``z = (step + Q) y``. Only the correction to that z
+is swept, so the rounding of the resolvent is relative to the error that is left.
 """
 
 import functools
@@ -21,9 +24,11 @@ from dykstax._methods.loop.limits import PATIENCES_PER_RUN
 from dykstax._methods.loop.stopping import maximum
 from dykstax._plan.coupling import Coupling, times
 
-RELAXATION = 1.9  # anything below 2 converges
+# Any relaxation below 2 converges. Near 2 an error that spirals in dies slowly, as on curved sets.
+BOX_RELAXATION, RELAXATION = 1.9, 1.6
 STRIDE = 20  # a test costs about ten sweeps
 MARGIN = 1.02  # the residual in Gram form differs by rounding from the one that decides
+OVERSHOOT = 32  # of x, by the multipliers of a first move
 
 Prox = Callable[[Array], Array]
 Factors = tuple[Array, ...]
@@ -66,13 +71,28 @@ class Reflected(NamedTuple):
     error: Array
 
 
+class _State(NamedTuple):
+    reflected: Array  # the last point whose prox was taken
+    shift: Array  # step · y, for the last y
+    met: Array  # image − Q y
+    correction: Array  # z less (step + Q) y
+    error: Array
+
+
+# From a state and a count, to the correction and its t.
+Sweeps = Callable[[_State, Array], tuple[Array, Array]]
+
+
 def reflect(form: Coupling, prox: Prox, rows: Rows, goal: Goal, patience: int) -> Reflected:
     """The run for any atoms."""
 
-    def sweeps(z: Array, _: Array, count: Array) -> Array:
-        return _sweeps(form.resolvent, prox, rows.image, z, count)
+    def sweeps(now: _State, count: Array) -> tuple[Array, Array]:
+        def moved(u: Array) -> Array:
+            return prox(now.met + now.shift + u) - now.met
 
-    return _run((form.gram, form.resolvent, form.lift), prox, sweeps, rows, goal, patience)
+        return _sweeps(form.resolvent, moved, RELAXATION, now.correction, count)
+
+    return _run(form.gram, form.lift, prox, sweeps, rows, goal, patience)
 
 
 def reflect_in_box(
@@ -83,42 +103,45 @@ def reflect_in_box(
     factors[0] = factors[0] * root[None]
     factors[-1] = factors[-1] / root[:, None]
     single = tuple(factor.astype(jnp.float32) for factor in factors)
-    shared = (form.gram, form.resolvent, form.lift, single)
+    shared = (form.gram, form.lift, single)
     limits = Goal(goal.tol, goal.max_sweeps, None, None, None, None, progress=goal.progress)
     return by_columns(functools.partial(_in_box, patience), shared, (ends, rows, limits))
 
 
-def _sweeps(resolvent: Factors, prox: Prox, image: Any, z: Array, count: Array) -> Array:
+def _sweeps(
+    resolvent: Factors, prox: Prox, relaxation: float, z: Array, count: Array
+) -> tuple[Array, Array]:
     def sweep(z: Array) -> Array:
         t = times(z, resolvent)
-        return z - RELAXATION * (prox(image + z - 2 * t) - image + t)
+        return z - relaxation * (prox(z - 2 * t) + t)
 
-    return repeat_in_blocks(count, sweep, z, STRIDE)
+    z = repeat_in_blocks(count, sweep, z, STRIDE)
+    return z, times(z, resolvent)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # the batching rules would trace it again and again
 def _in_box(patience: Any, matrices: tuple[Any, ...], columns: Any) -> Reflected:
-    """Between two tests only a correction to z is swept, in single precision.
+    """The correction is swept in single precision.
 
-    Its rounding is relative to the error that is left, and each test starts afresh from z, so this
-    costs no accuracy. It halves both the time of the product and the memory that a sweep reads.
+    That costs no accuracy, and halves both the time of the product and the memory that it reads.
     """
-    (lower, upper), rows, goal = columns
+    (gram, lift, resolvent), ((lower, upper), rows, goal) = matrices, columns
     # In these units a correction fits single precision, whatever the scale of x and of the rows.
     by_row = jax.lax.rsqrt(rows.step)
     size = rows.gauges[-1].distance(rows.image - jnp.clip(rows.image, lower, upper))[None]
     size = jnp.where(size > 0, size, 1)
     by_column, root = 1 / size, 1 / by_row
 
-    def sweeps(z: Array, t: Array, count: Array) -> Array:
-        met, unit = rows.image - t, by_row * by_column
-        shift, low, high = (
-            (unit * own).astype(jnp.float32) for own in (z - t, lower - met, upper - met)
+    def sweeps(now: _State, count: Array) -> tuple[Array, Array]:
+        shift, low, high, start = (
+            (by_row * by_column * own).astype(jnp.float32)
+            for own in (now.shift, lower - now.met, upper - now.met, now.correction)
         )
-        change = _sweeps(
-            matrices[3], lambda u: jnp.clip(u + shift, low, high), 0, jnp.zeros_like(shift), count
+        ends = _sweeps(
+            resolvent, lambda u: jnp.clip(u + shift, low, high), BOX_RELAXATION, start, count
         )
-        return z + change.astype(z.dtype) * (root * size)
+        z, t = (end.astype(size.dtype) * (root * size) for end in ends)
+        return z, t
 
     # Every column needs a count and a state of its own, whichever of its data the batch varies.
     (width,) = jnp.broadcast_shapes(*(leaf.shape[-1:] for leaf in jax.tree.leaves(columns)))
@@ -128,36 +151,36 @@ def _in_box(patience: Any, matrices: tuple[Any, ...], columns: Any) -> Reflected
     spare = goal.max_sweeps // PATIENCES_PER_RUN - patience
     added = jnp.clip(spare, 0, 3 * patience) if width != 1 else 0
     goal, patience = goal._replace(max_sweeps=goal.max_sweeps - added), patience + added
-    return _run(matrices[:3], lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
+    return _run(gram, lift, lambda u: jnp.clip(u, lower, upper), sweeps, rows, goal, patience)
 
 
 def _run(
-    matrices: tuple[Any, ...],
+    gram: Factors,
+    lift: Array,
     prox: Prox,
-    sweeps: Callable[[Array, Array, Array], Array],
+    sweeps: Sweeps,
     rows: Rows,
     goal: Goal,
     patience: Any,
 ) -> Reflected:
-    (gram, resolvent, lift), stiffness = matrices, 1 / rows.step
+    stiffness = 1 / rows.step
     free = None if rows.x is None else rows.x.T  # as the batch came, which saves a transpose
-
-    def split(z: Array, t: Array) -> tuple[Array, Array]:
-        u = rows.image + z - 2 * t
-        point = prox(u)
-        return point, (u - point) * stiffness
 
     def error_of(excess: Array, x: Array | None) -> Array:
         return maximum(gauge.error(excess, x) for gauge in rows.gauges)
 
-    def advance(state: tuple, count: Array, _: Array) -> tuple[tuple, Reading]:
-        z = sweeps(state[0], state[1], count)
-        t = times(z, resolvent)
-        point, y = split(z, t)
-        x = None if free is None else free - matmul(y.T, lift.T)
-        pushed = jax.lax.optimization_barrier(times(y, gram))  # fused with a maximum it is slow
-        error = error_of(rows.image - pushed - point, x)
-        return (z, t, error), Reading(error)
+    def advance(now: _State, count: Array, _: Array) -> tuple[_State, Reading]:
+        z, t = sweeps(now, count)
+        u = now.met + now.shift + z - 2 * t
+        point = prox(u)
+        shift = u - point
+        y = shift * stiffness
+        # Fused with a maximum, this product is slow.
+        met = rows.image - jax.lax.optimization_barrier(times(y, gram))
+        error = error_of(met - point, None if free is None else free - matmul(y.T, lift.T))
+        return _State(u, shift, met, z + (now.shift - shift) + (met - now.met), error), Reading(
+            error
+        )
 
     def stride(clock: Array) -> Array:
         # One sweep may be all that a warm start needs.
@@ -165,16 +188,18 @@ def _run(
         return jnp.where(clock == 0, 2 * STRIDE if rows.duals is None else 1, later)
 
     error, spent = jnp.full_like(rows.spent, jnp.inf, rows.image.dtype), rows.spent
-    z = t = jnp.zeros_like(rows.image + error[None])
+    zero = jnp.zeros_like(rows.image + error[None])
+    shift, met = zero, rows.image + zero
     if rows.duals is None:
         # The first sweep needs no product. It ends the run if the proxes move so little that even
         # the multipliers of that move, which overshoot, meet the goal.
         moved = error_of(rows.image - prox(rows.image), free)
-        still = moved <= goal.tol / 32
+        still = moved <= goal.tol / OVERSHOOT
         spent, error = jnp.minimum(spent + 1, goal.max_sweeps), jnp.where(still, moved, error)
         goal = goal._replace(max_sweeps=jnp.where(still, spent, goal.max_sweeps))
     else:
-        t += times(rows.duals, gram)
-        z = t + rows.step * rows.duals
-    (z, t, error), used = pursue((z, t, error), advance, stride, goal, spent, patience)
-    return Reflected(*split(z, t), used, error)
+        shift, met = shift + rows.step * rows.duals, met - times(rows.duals, gram)
+    start = _State(met + shift, shift, met, zero, error)
+    end, used = pursue(start, advance, stride, goal, spent, patience)
+    point = prox(end.reflected)
+    return Reflected(point, (end.reflected - point) * stiffness, used, end.error)

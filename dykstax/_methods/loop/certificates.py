@@ -9,7 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, inner, largest, select, total, zeros_like
+from dykstax._base.arithmetic import (
+    divide,
+    epsilon,
+    far_away,
+    inner,
+    largest,
+    select,
+    total,
+    zeros_like,
+)
 from dykstax._base.reductions import reduce_all
 from dykstax._methods.loop.iterate import Goal, Iterate, Proof, no_proof
 from dykstax._methods.loop.stopping import maximum
@@ -81,6 +90,8 @@ class Ray(NamedTuple):
 
 def unboundedness(plan: Plan, x: Array, move: Array, allowed: Array) -> Ray:
     """Judge the move to x. ``allowed`` is the net force that the stopping test lets pass there."""
+    if not plan.may_be_unbounded:
+        return Ray(jnp.zeros_like(move), jnp.asarray(False), jnp.asarray(False))
     rounding, allowance = epsilon(move), epsilon(move) ** RAY_POWER
     in_units = jnp.abs(move / norms_of(plan)[-1].unit)
     ray = jnp.where(in_units > allowance * largest(in_units), move, 0)
@@ -94,7 +105,7 @@ def unboundedness(plan: Plan, x: Array, move: Array, allowed: Array) -> Ray:
 
 def _far_along(plan: Plan, x: Array, ray: Array) -> tuple[Array, Array, Array]:
     """How far the ray is from straight and feasible, the slope, and the size of its summands."""
-    far = float(jnp.finfo(ray.dtype).max) ** 0.4  # its square is still finite
+    far = far_away(ray)
     defects, slopes = [jnp.zeros_like(ray, shape=())], []
     for block in plan.blocks:
         image = block.map(ray)
@@ -105,7 +116,7 @@ def _far_along(plan: Plan, x: Array, ray: Array) -> tuple[Array, Array, Array]:
             bending = (block.atom._gradient(far * image) - first) / far
             scale = root * (spread if block.traits.separable else largest(root * spread))
             defects.append(largest(divide(bending, scale + origin)))
-            slopes.append(0 * image if block.atom._as_loss() else first * image)  # bounded below
+            slopes.append(0 * image if block.traits.bounded_below else first * image)
             continue
         if is_box(block):
             lower, upper = bounds(block)[:2]

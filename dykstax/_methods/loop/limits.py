@@ -18,16 +18,20 @@ USUAL_PATIENCE = DEFAULT_SWEEPS // PATIENCES_PER_RUN
 MOST_PATIENCE = 20_000
 MOST_NEWTON_STEPS = 2000
 MOST_IDLE_STEPS = 200  # without a better point
-LEAST_WORK = 40  # steps with a factorization, or a hundred times as many products without one
+LEAST_WORK = 40  # typical steps, however costly they are
 PRODUCTS_PER_STEP = 6.0  # beside those of its linear system
+UNFACTORED_PRODUCTS = 100  # in a typical step without a factor
+# A run of Newton steps in sweeps: where proxes dominate both, and where a factor does.
+COSTLY_PATIENCE, FACTORED_PATIENCES = 200, (500, 1000)
+# The work for each entry of a dense matrix, for a number in any other pass, and in a costly prox.
+DENSE_WORK, PASS_WORK, COSTLY_WORK = 8, 60, 1000
 
 
 def _product_work(block: Block) -> float:
-    per_entry = 8 if isinstance(block.map, Dense) else 60
-    per_number = 1000 if block.traits.costly else 60
-    return per_entry * block.map.stored_entries + per_number * (
-        block.map.in_size + block.map.out_size
-    )
+    per_entry = DENSE_WORK if isinstance(block.map, Dense) else PASS_WORK
+    per_number = COSTLY_WORK if block.traits.costly else PASS_WORK
+    numbers = block.map.in_size + block.map.out_size
+    return per_entry * block.map.stored_entries + per_number * numbers
 
 
 def product_work(plan: Plan) -> float:
@@ -38,9 +42,10 @@ def product_work(plan: Plan) -> float:
 def patience_of(plan: Plan) -> int:
     """About what a run of Newton steps costs, in sweeps."""
     if plan.costly:
-        return 200
+        return COSTLY_PATIENCE
     if choose_factoring(plan).exists:
-        return max(500, min(plan.centre.size, 1000))
+        least, most = FACTORED_PATIENCES
+        return max(least, min(plan.centre.size, most))
     if plan.coupling is not None:  # so few rows that conjugate gradients end soon
         return USUAL_PATIENCE
     # Other unfactored steps take hundreds of products each, and a product costs about a sweep.
@@ -77,7 +82,7 @@ class Effort(NamedTuple):
         return type(self)(self.work + work, jnp.where(gained, 0, self.idle_steps + 1))
 
     def is_spent(self, plan: Plan, steps: Array) -> Array:
-        step_work = choose_factoring(plan).factor_work or 100 * _solve_work(plan)
+        step_work = choose_factoring(plan).factor_work or UNFACTORED_PRODUCTS * _solve_work(plan)
         tired = (self.idle_steps >= MOST_IDLE_STEPS) | (steps >= MOST_NEWTON_STEPS)
         return tired | (self.work >= max(MOST_WORK, LEAST_WORK * step_work))
 

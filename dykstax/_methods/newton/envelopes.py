@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import epsilon
+from dykstax._base.arithmetic import epsilon, far_away
 from dykstax._linalg.cg import Operator
 from dykstax._plan.blocks import Block, bounds, is_box, is_piecewise_linear
 from dykstax._plan.coupling import as_step
@@ -119,8 +119,7 @@ class BoundsEnvelope(Envelope):
 
 def _rounding_off(excess: Array, weight: Array) -> Array:
     """What a barrier adds to ``max(excess, 0)``."""
-    far = float(jnp.finfo(excess.dtype).max) ** 0.4
-    distance = jnp.minimum(jnp.where(excess > 0, excess, -excess), far)
+    distance = jnp.minimum(jnp.where(excess > 0, excess, -excess), far_away(excess))
     root = jnp.sqrt(distance * distance + jnp.where(weight > 0, 4 * weight, 1))
     return 2 * weight / (root + distance)
 

@@ -10,6 +10,7 @@ from jax import Array
 from dykstax._base.control import batched_alike, loop
 
 MOST_TRIALS = 30
+SHRINKING, WIDENING = 8, 16  # of the bracket, while one of its ends is unknown
 
 
 class _Search(NamedTuple):
@@ -36,7 +37,9 @@ def line_search(
         value, growth, found = jax.jvp(slope, (length,), (jnp.ones_like(length),), has_aux=True)
         low, high = jnp.where(value < 0, length, now.low), jnp.where(value < 0, now.high, length)
         guess = length - value / growth
-        middle = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, 16 * low)), high / 8)
+        middle = jnp.where(
+            low > 0, jnp.sqrt(low * jnp.minimum(high, WIDENING * low)), high / SHRINKING
+        )
         guess = jnp.where((guess > low) & (guess < high), guess, middle)
         running = ~(jnp.abs(value) <= enough) & (now.trials + 1 < MOST_TRIALS) & (guess != length)
         return _Search(now.trials + 1, length, guess, low, high, found, running)

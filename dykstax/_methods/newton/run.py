@@ -56,7 +56,7 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
         round_ = next_round(local, now.round, step, seen)
         new = now._replace(position=local.position_after(step, small), round=round_)
         new = _recorded(plan, new, step, seen, now.round)
-        if not plan.anchored:
+        if plan.may_be_unbounded:
             new = _watched_for_a_ray(plan, goal, now, new, seen, penalties)
 
         polished = (new.best.shortfall <= goal.tol) & (new.effort.idle_steps >= POLISHING_STEPS)

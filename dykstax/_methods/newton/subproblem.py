@@ -14,11 +14,16 @@ from dykstax._methods.newton.envelopes import Envelope, envelope
 from dykstax._methods.newton.line_search import line_search
 from dykstax._methods.newton.penalties import Penalties
 from dykstax._plan.forces import atom_curvature
-from dykstax._plan.hessian import Curvature, choose_factoring, curvature, hessian_solver
+from dykstax._plan.hessian import (
+    FACTORED_PRODUCTS,
+    Curvature,
+    choose_factoring,
+    curvature,
+    hessian_solver,
+)
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
-FACTORED_PRODUCTS = 25  # conjugate gradients only refine what a factor gives
 UNFACTORED_PRODUCTS = 500
 UNFACTORED_ACCURACY = 0.02
 FLAT_SLOPE = 1e-3  # of the first one, at which the line search ends

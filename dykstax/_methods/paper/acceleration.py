@@ -23,6 +23,7 @@ from dykstax._base.inputs import PyTree
 from dykstax._linalg.lapack import cholesky, cholesky_solve
 
 ANDERSON_DEPTH = 8
+RIDGE_POWER = 0.6  # of the rounding: the last steps soon become nearly dependent
 
 
 def _weighted(metric: PyTree, tree: PyTree) -> PyTree:
@@ -86,7 +87,7 @@ class Anderson(NamedTuple):
         gram = total(products(c, c, s.ndim) for c, s in pairs)
         slope = total(products(c, s, s.ndim) for c, s in pairs)
         scale = (jnp.arange(ANDERSON_DEPTH) < self.age) * divide(1, jnp.sqrt(jnp.diagonal(gram)))
-        ridge = epsilon(gram) ** 0.6 * jnp.eye(ANDERSON_DEPTH, dtype=gram.dtype)
+        ridge = epsilon(gram) ** RIDGE_POWER * jnp.eye(ANDERSON_DEPTH, dtype=gram.dtype)
         factor = cholesky(scale[:, None] * gram * scale[None] + ridge)
         weights = scale * cholesky_solve(factor, scale * slope)
 

@@ -21,6 +21,7 @@ from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
 MOST_INNER_SWEEPS = 2000
+INNER_POWER, INNER_ROUNDINGS = 0.88, 8  # a joint step must pass for exact: 2e-14 in float64
 
 Units = Sequence[tuple[int, ...]]  # the blocks of each term, or of each stack of terms
 
@@ -43,7 +44,7 @@ def jointly(plan: Plan, x: Array, duals: Duals, caution: Any) -> Swept:
     if len(plan.blocks) == 1 and plan.blocks[0].exact:
         return in_turn(plan, x, duals, caution)
     inner = plan._replace(centre=x + plan.inverse * plan.force(duals))
-    tol = jnp.asarray(max(epsilon(x) ** 0.88, 8 * epsilon(x)), x.dtype)
+    tol = jnp.asarray(max(epsilon(x) ** INNER_POWER, INNER_ROUNDINGS * epsilon(x)), x.dtype)
     goal = Goal(tol, jnp.int32(MOST_INNER_SWEEPS), sizes_of(plan, plan.centre))
     run = unstarted(inner.primal(duals), duals)
     stepper = ascent(inner, goal, run, default_style(inner))

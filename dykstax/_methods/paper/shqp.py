@@ -28,6 +28,7 @@ from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
 
 MOST_HALFSPACES = 32  # beyond this the rows or members of a block are pooled into one
+SOUND_POWER = 0.75  # of the rounding: a shorter move of x is no normal
 
 
 class Kept(NamedTuple):
@@ -101,7 +102,7 @@ def _project(
     gram = jnp.tensordot(stacked, moves, (axes, axes), precision="highest")
     lengths, size = jnp.max(jnp.abs(moves), axis=axes), largest((at.x, plan.centre))
     # A prox may move a point of its set by rounding. Scaled up, that would cut into the set.
-    sound = lengths > epsilon(at.x) ** 0.75 * size
+    sound = lengths > epsilon(at.x) ** SOUND_POWER * size
     gram = jnp.where(sound[:, None] & sound[None], gram, 0)
     factors = bounded_ascent(gram, jnp.concatenate(excess), jnp.concatenate(lower))
 

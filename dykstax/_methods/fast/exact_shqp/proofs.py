@@ -10,11 +10,13 @@ from dykstax._plan.objective import Objective, times
 from dykstax._terms.bounds import Bounds
 
 ROUNDINGS = 16  # that a contradiction or a slope must exceed
+# Powers of the rounding: for a row of a certificate, and for a row of the Hessian along a ray.
+ROW_POWER, STRAIGHT_POWER = 0.75, 0.6
 
 
 def _allowance(like: Array) -> float:
     """The relative change of each coefficient that would make a certificate exact."""
-    return epsilon(like) ** 0.75
+    return epsilon(like) ** ROW_POWER
 
 
 def contradiction(rows: Array, bounds: Bounds, d: Array, sizes: Array) -> Array:
@@ -52,7 +54,8 @@ def descent_ray(
     bending = jax.jvp(objective.gradient, (origin,), (ray,))[1]
     curvature = jnp.maximum(inner(ray, bending), 0)
     sizes = times(jnp.abs(hessian), jnp.abs(ray))
-    possible, straight = inner(jnp.abs(ray), sizes), jnp.abs(bending) <= rounding**0.6 * sizes
+    possible = inner(jnp.abs(ray), sizes)
+    straight = jnp.abs(bending) <= rounding**STRAIGHT_POWER * sizes
     slope = inner(objective.without_losses.gradient_at_origin(ray), ray) + penalty
     # A curvature that is lost in rounding may still hold up a slope of about its square root.
     margin = jnp.where(possible > 0, rounding**0.5, ROUNDINGS * rounding)
