@@ -56,9 +56,7 @@ def case(guards, kind, dtype, count, *, lost=0, sweeps=np.inf, method=None, mark
             sweeps=195,
         ),
         case("SHQP between sweeps", edges.narrow_lens, SINGLE, 30, sweeps=310),
-        case(
-            "rows that rounding makes contradict", edges.nearly_dependent_rows, SINGLE, 1500, lost=7
-        ),
+        case("contradictions by rounding", edges.nearly_dependent_rows, SINGLE, 1500, lost=7),
         case("shares that are only rounding", edges.sparse_contradiction, DOUBLE, 200, sweeps=30),
         case("equalities first", edges.many_equalities, DOUBLE, 100, sweeps=14),
         case("the duality gap", edges.narrow_wedge, SINGLE, 300, lost=4, method=NEWTON),
@@ -222,3 +220,15 @@ def test_a_barrier_and_rising_penalties_carry_convex_regressions_through():
         assert_allclose(x - data + bends.T @ y, 0, atol=1e-6)
         assert np.min(bends @ x) >= -1e-7 and np.max(y) <= 0
     assert lost <= 4 and np.mean(steps) <= 590
+
+
+@slow
+def test_a_contradiction_too_slight_to_prove_is_waived():
+    """Between the gaps that pass for rounding and those that are proved, none stays undecided."""
+    rows, x0 = SINGLE([[1, 0], [-1, 0]]), SINGLE([3, 0])
+
+    def status(gap):
+        return dx.solve(x0, dx.Polyhedron(rows, upper=jnp.array([1, -1 - gap]))).status
+
+    statuses = jax.vmap(status)(jnp.linspace(0, 2e-5, 41, dtype=SINGLE))
+    assert set(statuses.tolist()) == {dx.Status.CONVERGED, dx.Status.INFEASIBLE}
