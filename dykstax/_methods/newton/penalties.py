@@ -94,8 +94,8 @@ class Penalties(NamedTuple):
 
 def _is_rough(seen: Measured) -> Array:
     """Near the answer plain steps converge, and the rounding of a barrier would hold them up."""
-    error = jnp.maximum(seen.iterate.violation, seen.iterate.imbalance)
-    return error > jnp.maximum(seen.goal.tol, epsilon(error) ** ROUGH_POWER)
+    violation = seen.iterate.violation
+    return violation > jnp.maximum(seen.goal.tol, epsilon(violation) ** ROUGH_POWER)
 
 
 def _own_stiffness(plan: Plan, seen: Measured) -> Array:
