@@ -178,9 +178,8 @@ def _run(
         # Fused with a maximum, this product is slow.
         met = rows.image - jax.lax.optimization_barrier(times(y, gram))
         error = error_of(met - point, None if free is None else free - matmul(y.T, lift.T))
-        return _State(u, shift, met, z + (now.shift - shift) + (met - now.met), error), Reading(
-            error
-        )
+        correction = z + (now.shift - shift) + (met - now.met)  # the same point, from the new y
+        return _State(u, shift, met, correction, error), Reading(error)
 
     def stride(clock: Array) -> Array:
         # One sweep may be all that a warm start needs.
