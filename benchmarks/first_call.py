@@ -1,8 +1,11 @@
 """The wait for a first answer, each in a new process with no compilation cache, in float32.
 
 python benchmarks/first_call.py [NAME ...]
+
+`interior` and `qpax` differentiate the same dense programs; together they also give their ratio.
 """
 
+import importlib.util
 import multiprocessing
 import sys
 import time
@@ -35,7 +38,7 @@ def calls() -> dict[str, Callable[[], Any]]:
         dx.Box(-1.0, 1.0),
         dx.Affine(np.c_[normal(5, 29), np.zeros(5)], 0),
     ]
-    return {
+    own = {
         "readme": lambda: dx.project(np.float32([2, 0.5, 0.3]), shares),
         "mixed": lambda: dx.solve(normal(60), mixed).x,
         "program": gradient(
@@ -47,6 +50,15 @@ def calls() -> dict[str, Callable[[], Any]]:
         "polytope": gradient(lambda x: dx.project(x, polytope), normal(256, 100)),
         "cone": gradient(lambda x: dx.project(x, cone), normal(64, 30)),
     }
+    G, h, costs = normal(30, 20), np.ones(30, np.float32), normal(64, 20)
+    own["interior"] = gradient(
+        lambda q: dx.solve_qp(P, q, G, h, method=dx.InteriorPoint()).x, costs
+    )
+    if importlib.util.find_spec("qpax"):
+        import qpax
+
+        own["qpax"] = gradient(lambda q: qpax.solve_qp_primal(P, q, G[:0], h[:0], G, h), costs)
+    return own
 
 
 def seconds(name: str) -> float:
@@ -58,6 +70,10 @@ def seconds(name: str) -> float:
 
 
 if __name__ == "__main__":
+    waits = {}
     for name in sys.argv[1:] or calls():
         with multiprocessing.get_context("spawn").Pool(1) as fresh:
-            print(f"{name}: {fresh.apply(seconds, [name]):.2f} s", flush=True)
+            waits[name] = fresh.apply(seconds, [name])
+        print(f"{name}: {waits[name]:.2f} s", flush=True)
+    if {"interior", "qpax"} <= waits.keys():
+        print(f"interior / qpax: {waits['interior'] / waits['qpax']:.1f}×")

@@ -30,6 +30,8 @@ class Race:
     error: Callable[[Any], float]
     contenders: Sequence[Contender]  # dykstax first
     floor: float | None = None  # the least ratio to the first peer that we hold ourselves to
+    ceiling: float | None = None  # the most that a gradient may cost; the solve alone comes last
+    x64: bool = True
 
 
 @dataclasses.dataclass
@@ -89,11 +91,12 @@ def _tuned(race: Race, contender: Contender) -> tuple[Result, Runner | None]:
 
 
 def hold(race: Race) -> list[Result]:
-    tuned = [_tuned(race, contender) for contender in race.contenders]
-    finishers = [(result, run) for result, run in tuned if run is not None]
-    if finishers:
-        for (result, _), seconds in zip(finishers, medians([r for _, r in finishers]), strict=True):
-            result.seconds = seconds
+    with jax.enable_x64(race.x64):
+        tuned = [_tuned(race, contender) for contender in race.contenders]
+        finishers = [(result, run) for result, run in tuned if run is not None]
+        times = medians([run for _, run in finishers]) if finishers else []
+    for (result, _), seconds in zip(finishers, times, strict=True):
+        result.seconds = seconds
     return [result for result, _ in tuned]
 
 

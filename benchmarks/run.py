@@ -1,9 +1,11 @@
 """Race dykstax against its peers, and write a table and a plot of time against accuracy.
 
 python benchmarks/run.py [--only simplex birkhoff] [--variants] [--seed 1] [--problems FOLDER]
+    [--sizes 0.8 1 1.2] [--batch 16]
 """
 
 import argparse
+import functools
 import importlib.metadata
 import os
 import platform
@@ -16,6 +18,8 @@ import layers
 import matplotlib.pyplot as plt
 import numpy as np
 import programs
+import sparse_programs
+import sparse_races
 import workloads
 from polytope import Polytope, polytope_race
 from quadratic import forward_race, gradient_race, robot_race
@@ -54,6 +58,26 @@ def headline(seed: int) -> dict[str, Callable[[], Race]]:
         "deblur": lambda: fits.deblur(seed=seed),
         "layer/quadratic": lambda: layers.layer_race(layers.quadratic, 20, seed),
         "layer/conic": lambda: layers.layer_race(layers.conic, 5, seed),
+    }
+
+
+def sparse(seed: int, sizes: list[float], batch: int | None) -> dict[str, Callable[[], Race]]:
+    options = {"seed": seed} | ({"batch": batch} if batch else {})
+
+    def race(name: str, size: float, gradient: bool) -> Race:
+        _, parameter, usual = sparse_programs.WORKLOADS[name]
+        label, is_staged = f"{name}, {parameter} {round(size * usual)}", name == "stages"
+        own = sparse_programs.resized(name, size, **options)
+        if gradient:
+            floor = 3 if is_staged else None
+            return sparse_races.gradient_race(f"{label}, with gradient", own, floor)
+        return sparse_races.forward_race(label, own, multistage=is_staged)
+
+    return {
+        f"{name}{suffix}/{size:g}": functools.partial(race, name, size, bool(suffix))
+        for name in sparse_programs.WORKLOADS
+        for suffix in ("", "-gradient")
+        for size in sizes
     }
 
 
@@ -99,6 +123,10 @@ def rows_of(race: Race, results: list[Result]) -> list[str]:
             f"{1e3 * result.seconds:.1f} | {f'{ratio:.2f}×' if place else ''} | {floor} | "
             f"{result.first_seconds:.1f} |"
         )
+    if race.ceiling and not (results[0].problem or results[-1].problem):
+        cost = results[0].seconds / results[-1].seconds
+        ceiling = f"at most {race.ceiling}×" + ("" if cost <= race.ceiling else " MISSED")
+        rows.append(f"| {race.name} | with gradient / without | | | | {cost:.2f}× | {ceiling} | |")
     return rows
 
 
@@ -121,14 +149,23 @@ def draw(held: list[tuple[Race, list[Result]]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = {name.split("/")[0] for name in (*headline(0), *variants(0), "usgs13", "robots")}
+    known = (*headline(0), *sparse(0, [1], None), *variants(0), "usgs13", "robots")
+    names = {name.split("/")[0] for name in known}
     parser.add_argument("--only", nargs="+", choices=sorted(names))
     parser.add_argument("--variants", action="store_true", help="add the variants of polytope")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--problems", type=Path, help="a folder with `correlation` and `control`")
+    parser.add_argument(
+        "--sizes",
+        nargs="+",
+        type=float,
+        default=[1],
+        help="multiples of the sparse programs' sizes",
+    )
+    parser.add_argument("--batch", type=int, help="the number of members of the sparse programs")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    races = headline(arguments.seed)
+    races = headline(arguments.seed) | sparse(arguments.seed, arguments.sizes, arguments.batch)
     if arguments.variants or arguments.only:
         races |= variants(arguments.seed)
     if arguments.problems:

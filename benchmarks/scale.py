@@ -1,6 +1,6 @@
 """How cost grows, and the cases that a race does not show.
 
-python benchmarks/scale.py [growth] [image] [batch] [programs]
+python benchmarks/scale.py [growth] [image] [batch] [programs] [horizons]
 """
 
 import functools
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import programs as workloads
+import sparse_programs
 from polytope import Polytope
 from quadratic import layer_of, solve_member
 from race import medians, timed
@@ -61,6 +62,28 @@ def growth() -> None:
         pairs = [times, (first[1], second[1]), (first[0], second[0])]
         cells = [f"{a:.3g} → {b:.3g} ({b / a:.1f}×)" for a, b in pairs]
         print(f"| {build.__name__} | {' | '.join(cells)} |", flush=True)
+
+
+@jax.enable_x64(False)
+def horizons(lengths: tuple[int, ...] = (50, 200, 500), members: int = 64) -> None:
+    """`stages`. A step's time is that of the batch over the sweeps of its slowest member."""
+    print("| horizon | converged | sweeps | ms a step | temporary MB | compile, s |")
+    print("|" + " --- |" * 6)
+    first = None
+    jnp.zeros(1).block_until_ready()
+    for horizon in lengths:
+        own = sparse_programs.stages(batch=members, horizon=horizon)
+        layer, arguments = sparse_programs.layer_of(own), jax.device_put((own.data, 1e-5))
+        start = time.perf_counter()
+        program = jax.jit(layer).lower(*arguments).compile()
+        compiling, solution = time.perf_counter() - start, program(*arguments)
+        sweeps = int(solution.sweeps.max())
+        step = 1e3 * medians([functools.partial(program, *arguments)], 2)[0] / sweeps
+        figures = horizon, step, program.memory_analysis().temp_size_in_bytes / 1e6, compiling
+        first = first or figures
+        length, *cells = (f"{b:.4g} ({b / a:.1f}×)" for a, b in zip(first, figures, strict=True))
+        counts = f"{int(solution.converged.sum())} of {members} | {sweeps}"
+        print(f"| {length} | {counts} | {' | '.join(cells)} |", flush=True)
 
 
 def programs() -> None:
@@ -154,6 +177,6 @@ def batch() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    checks = {check.__name__: check for check in (image, growth, batch, programs)}
+    checks = {check.__name__: check for check in (image, growth, batch, programs, horizons)}
     for name in sys.argv[1:] or checks:
         checks[name]()

@@ -1,6 +1,5 @@
 """Batches of large sparse quadratic programs, and the call that solves one member."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -51,13 +50,22 @@ class SparsePrograms:
             own[name] = scipy.sparse.csr_matrix(entries, pattern.shape)
         return own
 
+    def gathered(self, gradients: Data) -> Data:
+        """The members' gradients in the learned data, summed where they share that data."""
+        axes = self.axes
+        return {n: gradients[n] if axes[n] == 0 else gradients[n].sum(0) for n in self.learned}
+
 
 def member_solver(programs: SparsePrograms) -> Callable[..., dx.Solution]:
     """``solve(data, **options)`` for one member. Call this function outside ``jit``."""
-    templates = {name: BCOO.from_scipy_sparse(own) for name, own in programs.patterns.items()}
+    # Indices that are JAX arrays before tracing begins stay concrete, so the pattern is known.
+    indices = {name: BCOO.from_scipy_sparse(own).indices for name, own in programs.patterns.items()}
 
     def solve(data: Data, **options: Any) -> dx.Solution:
-        own = data | {name: _filled(template, data[name]) for name, template in templates.items()}
+        own = data | {
+            name: BCOO((data[name], indices[name]), shape=pattern.shape)
+            for name, pattern in programs.patterns.items()
+        }
         if "G" not in own:
             return dx.solve_qp(**own, **options)
         terms = [
@@ -75,13 +83,6 @@ def layer_of(programs: SparsePrograms) -> Callable[[Data, Any], dx.Solution]:
     """``layer(programs.data, tol)`` solves the batch."""
     solve = member_solver(programs)
     return jax.vmap(lambda data, tol: solve(data, tol=tol), (programs.axes, None))
-
-
-def _filled(template: BCOO, values: Any) -> BCOO:
-    """The indices stay concrete under ``jit``, so the pattern is known."""
-    matrix = copy.copy(template)
-    matrix.data = values
-    return matrix
 
 
 def _record(learned: tuple[str, ...] = ("q",), **parts: Any) -> SparsePrograms:
