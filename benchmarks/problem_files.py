@@ -12,7 +12,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-SETS = ("projections", "small_qp", "large_qp", "netlib", "infeasible")
+FOLDERS = {
+    "projections": "projections",
+    "small_qp": "maros_meszaros",
+    "large_qp": "maros_meszaros",
+    "netlib": "netlib",
+    "infeasible": "netlib",
+    "maros_meszaros_sparse": "maros_meszaros_sparse",
+    "power": "power",
+    "power_float32": "power",
+}
+SETS = tuple(FOLDERS)
 LARGE = 1000  # variables
 OTHER = "/other"  # marks a second point on the same polyhedron
 NOT_CONVEX = {"VALUES"}
@@ -30,14 +40,32 @@ class Program:
     objective: float = np.nan
     x: np.ndarray | None = None  # the minimizer, if it is the reference
 
-    def error(self, x: np.ndarray) -> float:
-        """The relative error of the point, or of its objective and its feasibility."""
-        if self.x is not None:
-            return float(np.abs(x - self.x).max() / max(1, np.abs(self.x).max()))
-        value, image = x @ (self.P @ x) / 2 + self.q @ x + self.r, self.A @ x
+    def errors(self, x: np.ndarray, y: np.ndarray) -> dict[str, float]:
+        """Relative errors of a point and its multipliers, which are positive at upper sides.
+
+        Each row is judged by the size of its own terms, so a huge entry of x excuses only the rows
+        that it appears in.
+        """
+        curved, image, sizes = x @ (self.P @ x) / 2, self.A @ x, abs(self.A)
+        value = curved + self.q @ x
         excess = np.maximum(np.maximum(self.lower - image, image - self.upper), 0)
-        violation = np.max(excess / (1 + abs(self.A) @ np.abs(x)))
-        return float(max(abs(value - self.objective) / max(1, abs(self.objective)), violation))
+        units = sizes.max(axis=1).toarray().ravel()
+        scales = np.where(units > 0, np.minimum(units, 1), 1) + sizes @ np.abs(x)
+        sides = np.where(y > 0, self.upper, self.lower)
+        gap = value + curved + y @ np.where(np.isfinite(sides), sides, 0)
+        errors = {
+            "violation": np.max(excess / scales),
+            "gap": abs(gap) / max(1, abs(curved), abs(value)),
+        }
+        if self.x is None:
+            errors["objective"] = abs(value + self.r - self.objective) / max(1, abs(self.objective))
+        else:
+            errors["x"] = np.abs(x - self.x).max() / max(1, np.abs(self.x).max())
+        return {name: float(error) for name, error in errors.items()}
+
+    def astype(self, dtype: type) -> "Program":
+        names = ("P", "q", "A", "lower", "upper")
+        return dataclasses.replace(self, **{n: getattr(self, n).astype(dtype) for n in names})
 
 
 def _sparse(data: Any, key: str) -> Any:
@@ -47,12 +75,15 @@ def _sparse(data: Any, key: str) -> Any:
 
 def load(folder: Path, which: str) -> Iterator[Program]:
     """The programs of one of `SETS`."""
-    source = {"small_qp": "maros_meszaros", "large_qp": "maros_meszaros", "infeasible": "netlib"}
-    for path in sorted((folder / source.get(which, which)).glob("*.npz")):
+    source = FOLDERS[which]
+    for path in sorted((folder / source).glob("dc_*.npz" if source == "power" else "*.npz")):
         data, name = np.load(path), path.stem
         A, lower, upper = _sparse(data, "A"), data["l"], data["u"]
         size = A.shape[1]
         identity = scipy.sparse.identity(size, format="csc")
+        if "lb" in data:
+            A = scipy.sparse.vstack([A, identity], format="csc")
+            lower, upper = np.r_[lower, data["lb"]], np.r_[upper, data["ub"]]
         if which == "projections":
             yield Program(name, identity, -data["x0"], 0.0, A, lower, upper, x=data["x"])
             # Multipliers rescaled one by one are normal at the same point, so it stays the answer.
@@ -61,11 +92,11 @@ def load(folder: Path, which: str) -> Iterator[Program]:
             yield Program(f"{name}{OTHER}", identity, cost, 0.0, A, lower, upper, x=data["x"])
         elif which in ("netlib", "infeasible"):
             if np.isnan(data["objective"]) == (which == "infeasible"):
-                A = scipy.sparse.vstack([A, identity], format="csc")
-                lower, upper = np.r_[lower, data["lb"]], np.r_[upper, data["ub"]]
                 objective = float(data["objective"])
                 yield Program(name, 0 * identity, data["c"], 0.0, A, lower, upper, objective)
-        elif (size > LARGE) == (which == "large_qp") and name not in NOT_CONVEX:
+        elif source != "maros_meszaros" or (
+            (size > LARGE) == (which == "large_qp") and name not in NOT_CONVEX
+        ):
             P, objective = _sparse(data, "P"), float(data["objective_computed"])
-            x = data["x"] if size > LARGE else None
+            x = data["x"] if which == "large_qp" else None
             yield Program(name, P, data["q"], float(data["r"]), A, lower, upper, objective, x)
