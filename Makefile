@@ -11,12 +11,14 @@ demo: $(VENV)/.base
 	$(BIN)/python -m dykstax
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m "not exhaustive"
+	$(PYTEST) -m "not exhaustive and not defaults"
+	AT_DEFAULTS=1 $(PYTEST) -m "not exhaustive and defaults"
 
 # This release of PyTorch installs without CUDA where an index offers such a build.
 test-all: test
 	$(INSTALL) torch==2.13.0
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m "exhaustive and not defaults"
+	AT_DEFAULTS=1 $(PYTEST) -m "exhaustive and defaults"
 
 soak: $(VENV)/.with-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak.py $(ARGS)

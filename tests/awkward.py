@@ -27,6 +27,7 @@ class Planted(NamedTuple):
     status: dx.Status
     x: np.ndarray  # a minimizer, if there is one
     unique: bool
+    y: np.ndarray | None = None  # multipliers at x
 
 
 def hessian(rng, rank):
@@ -72,12 +73,13 @@ def solvable(rng, shape_rows, rank):
     slack[:4], y[:4] = 0, rng.uniform(0.2, 1, 4)
     shape_rows(rng, G, slack, y)
     unique = np.linalg.svd(np.vstack([P, G[y > 0]]), compute_uv=False)[SIZE - 1] > 0.03
-    return Planted(Program(P, -P @ x - y @ G, G, G @ x + slack), dx.Status.CONVERGED, x, unique)
+    program = Program(P, -P @ x - y @ G, G, G @ x + slack)
+    return Planted(program, dx.Status.CONVERGED, x, unique, y)
 
 
 def infeasible(rng, shape_rows, rank):
     """The last row contradicts a positive combination of the first three."""
-    (P, q, G, h), _, x, _ = solvable(rng, shape_rows, rank)
+    (P, q, G, h), _, x, *_ = solvable(rng, shape_rows, rank)
     mix = rng.uniform(0.3, 1, 3)
     G[-1], h[-1] = -mix @ G[:3], -mix @ h[:3] - 10 ** rng.uniform(-2, 0)
     return Planted(Program(P, q, G, h), dx.Status.INFEASIBLE, x, False)
@@ -85,7 +87,7 @@ def infeasible(rng, shape_rows, rank):
 
 def unbounded(rng, shape_rows, rank):
     """Rows are turned so that they allow a flat direction, and the cost is tilted along it."""
-    (P, q, G, h), _, x, _ = solvable(rng, shape_rows, min(rank, SIZE - 1))
+    (P, q, G, h), _, x, *_ = solvable(rng, shape_rows, min(rank, SIZE - 1))
     flat = scipy.linalg.null_space(P, rcond=1e-10)
     ray = flat @ rng.normal(size=flat.shape[1])
     ray, slack = ray / np.linalg.norm(ray), h - G @ x

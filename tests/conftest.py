@@ -1,4 +1,8 @@
-"""Settings that all tests share."""
+"""Settings that all tests share.
+
+Most tests run with x64 on and XLA's optimizations off. Those marked ``defaults`` run as users do,
+which takes a process of their own: ``AT_DEFAULTS=1 pytest -m defaults``.
+"""
 
 import gc
 import importlib.metadata
@@ -7,20 +11,21 @@ import os
 from pathlib import Path
 
 MAPS = Path("/proc/self/maps")
+AT_DEFAULTS = os.environ.get("AT_DEFAULTS") == "1"
 
-# Set before JAX starts. Compilation dominates the run time, and these problems are tiny.
+# Compilation dominates the run time, and these problems are tiny.
+QUICK_FLAGS = [
+    "--xla_force_host_platform_device_count=2",
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    # The older code generator is three times quicker. The newest JAX is tested without it.
+    "--xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jax").startswith("0.10."),
+]
+
+# Set before JAX starts.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ["XLA_FLAGS"] = " ".join(
-    [
-        "--xla_force_host_platform_device_count=2",
-        "--xla_backend_optimization_level=0",
-        "--xla_cpu_parallel_codegen_split_count=1",
-        # The older code generator is three times quicker. The newest JAX is tested without it.
-        "--xla_cpu_use_fusion_emitters=false"
-        * importlib.metadata.version("jax").startswith("0.10."),
-        os.environ.get("XLA_FLAGS", ""),
-    ]
-)
+if not AT_DEFAULTS:
+    os.environ["XLA_FLAGS"] = " ".join([*QUICK_FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
@@ -31,8 +36,13 @@ import dykstax as dx  # noqa: E402
 
 # Tracing makes many small objects, and the collector would keep walking all the others.
 gc.set_threshold(100_000, 50, 100)
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", not AT_DEFAULTS)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_runtest_setup(item):
+    if bool(item.get_closest_marker("defaults")) != AT_DEFAULTS:
+        pytest.skip(f"run it {'without' if AT_DEFAULTS else 'with'} AT_DEFAULTS=1")
 
 
 @pytest.fixture

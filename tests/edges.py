@@ -20,6 +20,16 @@ def _opposed(p, least_power):
     return np.stack([np.cos(angle) * sign * axis + np.sin(angle) * side for sign in (1, -1)])
 
 
+def _error_in_value(program, minimizer):
+    """How far a point is outside the rows, or from the least value, against its own size."""
+
+    def error(z):
+        gap = abs(program.value(z) - program.value(minimizer))
+        return np.max(np.r_[program.G @ z - program.h, gap]) / max(1, np.abs(z).max())
+
+    return error
+
+
 def narrow_lens(pose):
     p = pose(uniform=True)
     balls = [dx.L2Ball(p.units, p.units * (p.z - normal)) for normal in _opposed(p, -2)]
@@ -76,7 +86,8 @@ def awkward_program(pose):
         dx.Quadratic(p.cost * P / np.outer(p.units, p.units), p.cost * q / p.units),
         dx.Polyhedron(scales[:, None] * G / p.units, upper=scales * h),
     ]
-    return Case(terms, p.units, case.x if case.unique else None, 0 * p.z, status=case.status)
+    z, error = case.x if case.unique else None, _error_in_value(case.program, case.x)
+    return Case(terms, p.units, z, 0 * p.z, status=case.status, error=error)
 
 
 def chain_without_a_matrix(pose):
@@ -88,7 +99,7 @@ def chain_without_a_matrix(pose):
 
 
 def nearly_dependent_rows(pose):
-    """The minimizer is too badly conditioned to compare, so only the status counts."""
+    """The minimizer is too badly conditioned to compare, so its value and its rows count."""
     p = pose()
     G, root = p.rng.normal(size=(20, SIZE)), p.rng.normal(size=(SIZE, p.rng.integers(1, SIZE + 1)))
     G[4:8] = G[:4] * p.rng.choice([-1, 1], (4, 1)) + 10 ** p.rng.uniform(-7, -1) * G[4:8]
@@ -97,7 +108,9 @@ def nearly_dependent_rows(pose):
     root *= 10 ** p.rng.uniform(-2, 0, (SIZE, 1))
     p.force += root @ root.T @ p.z + p.multipliers(4) @ G[:4]
     quadratic = dx.Quadratic(p.cost * root @ root.T / np.outer(p.units, p.units))
-    return p.minimum(quadratic, dx.Polyhedron(G / p.units, upper=G @ p.z + slack))._replace(z=None)
+    program = awkward.Program(root @ root.T, -p.force, G, G @ p.z + slack)
+    case = p.minimum(quadratic, dx.Polyhedron(G / p.units, upper=program.h))
+    return case._replace(z=None, error=_error_in_value(program, p.z))
 
 
 def sparse_contradiction(pose):
@@ -118,7 +131,10 @@ def many_equalities(pose):
 def vertex_in_a_wedge(pose):
     p = pose()
     G = _opposed(p, -4)
-    return p.minimum(dx.Polyhedron(G / p.units, upper=G @ p.z), p.rows(12, 6))
+    wedge, rows = dx.Polyhedron(G / p.units, upper=G @ p.z), p.rows(12, 6)
+    active = np.vstack([G, np.asarray(rows.A)[:6] * p.units])
+    moves = np.abs(np.linalg.inv(active)) @ np.abs(active) @ np.abs(p.z)
+    return p.minimum(wedge, rows)._replace(condition=moves.max())
 
 
 def box_and_uneven_plane(pose):

@@ -23,7 +23,7 @@ import dykstax as dx
 SIZE = 8
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-6}  # in z, which is of size one
 FARTHEST = {np.float32: 1e4, np.float64: 1e8}
-ROUNDINGS = 16  # of x0, that an answer may be off by and be inexact rather than false
+ROUNDINGS = 16  # of the data, that an answer may be off by and be inexact rather than false
 VERDICTS = ("right", "inexact", "unsolved", "false")
 
 
@@ -34,6 +34,8 @@ class Case(NamedTuple):
     start: Any  # x0 or x_init, in z
     weights: Any = None
     status: dx.Status = dx.Status.CONVERGED
+    error: Any = None  # a function of the answer in z, where its distance from `z` will not do
+    condition: float = 0.0  # the move of z for each relative change of the data, if it is large
 
 
 class Pose:
@@ -302,13 +304,14 @@ def verdict(case, solution, dtype):
     status = int(solution.status)
     if status != case.status:
         return "unsolved" if status == dx.Status.MAX_SWEEPS else "false"
-    if case.z is None:
+    if status != dx.Status.CONVERGED:
         return "right"
-    error = np.abs(np.asarray(solution.x) / case.units - case.z).max()
+    z = np.asarray(solution.x) / case.units
+    error = case.error(z) if case.z is None else np.abs(z - case.z).max()
     if error <= ACCURACY[dtype]:
         return "right"
-    excused = case.weights is not None and ROUNDINGS * np.finfo(dtype).eps * abs(case.start).max()
-    return "inexact" if error <= excused else "false"
+    condition = max(case.condition, (case.weights is not None) * abs(case.start).max())
+    return "inexact" if error <= ROUNDINGS * np.finfo(dtype).eps * condition else "false"
 
 
 def verdicts(kind, dtype, seeds, **options):

@@ -32,21 +32,42 @@ def _gradient_of_a_batch():
     return kernels(jax.grad(lambda qs: jnp.sum(jax.vmap(layer)(qs) ** 2)), ROWS[:16])
 
 
-@pytest.mark.skipif(not programs.HAS_LEAN_OPTIONS, reason="the counts are those of JAX 0.10")
-@pytest.mark.parametrize(
-    ("count", "ceiling"),
-    [
-        (lambda: _first_program(ROWS[0, :3], [dx.Box(0.0, 0.6), dx.Hyperplane(1.0, 1.0)]), 110),
-        (
-            lambda: _first_program(ROWS[0], [dx.L2Ball(), dx.L1Norm(), dx.Halfspace(ROWS[1], 0)]),
-            120,
-        ),
-        (_gradient_of_a_batch, 650),
+def _exact_program():
+    return _first_program(ROWS[0, :3], [dx.Box(0.0, 0.6), dx.Hyperplane(1.0, 1.0)])
+
+
+def _swept_program():
+    return _first_program(ROWS[0], [dx.L2Ball(), dx.L1Norm(), dx.Halfspace(ROWS[1], 0)])
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        (_exact_program, 130, 110),
+        (_swept_program, 190, 120),
+        (_gradient_of_a_batch, 1030, 650),
     ],
     ids=["exact", "swept", "gradient"],
 )
-def test_the_kernels_of_typical_programs_stay_under_a_ceiling(count, ceiling):
-    assert ceiling / 2 < count() <= ceiling
+def counted(request):
+    """The kernels of a typical program, their ceiling, and the lower one that is the aim."""
+    if not programs.HAS_LEAN_OPTIONS:
+        pytest.skip("the counts are those of JAX 0.10")
+    count, ceiling, aim = request.param
+    return count(), ceiling, aim
+
+
+@pytest.mark.defaults
+def test_the_kernels_of_typical_programs_stay_under_a_ceiling(counted):
+    count, ceiling, _ = counted
+    assert ceiling / 2 < count <= ceiling
+
+
+@pytest.mark.defaults
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="more kernels at JAX's defaults")
+def test_the_kernels_of_typical_programs_meet_their_aim(counted):
+    count, _, aim = counted
+    assert count <= aim
 
 
 def test_old_programs_are_freed_and_recent_ones_are_kept(monkeypatch):

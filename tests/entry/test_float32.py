@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import dykstax as dx
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = pytest.mark.defaults
 
 
 @pytest.mark.parametrize("method", [None, dx.Dykstra()], ids=["automatic", "Dykstra"])

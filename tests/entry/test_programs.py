@@ -8,13 +8,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from awkward import HEIGHT, SIZE, Program, draw, hessian, plain, solvable
+from awkward import HEIGHT, RANKS, ROWS, SIZE, Program, draw, hessian, plain, solvable
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import central_difference, dot, random_like, solve_exactly
 
 import dykstax as dx
 
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-7}
+DTYPES = [
+    *ACCURACY,
+    pytest.param(np.float32, id="defaults", marks=[pytest.mark.defaults, pytest.mark.exhaustive]),
+]
 
 
 def stacked(programs, dtype=np.float64):
@@ -42,7 +46,7 @@ def run(programs, dtype=np.float64, costs=None):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("seed", range(3))
 def test_awkward_programs(seed, dtype):
     names, cases = zip(*draw(seed, 288), strict=True)
@@ -52,11 +56,12 @@ def test_awkward_programs(seed, dtype):
     for index, (name, case) in enumerate(zip(names, cases, strict=True)):
         (P, q, G, h), x, y = case.program, found.x[index], found.duals[0][index]
         assert found.status[index] == case.status, name
+        if case.status != dx.Status.CONVERGED:
+            assert not any(own[index].any() for own in gradients), name
         if case.status == dx.Status.INFEASIBLE:
             d = found.certificate[0][index]
             assert d.min() >= 0 > d @ h, name
             assert np.all(np.abs(d @ G) <= accuracy / 10 * (d @ np.abs(G))), name
-            assert_array_equal(gradients.q[index], 0)
             continue
         size = max(1, np.abs(x).max())
         assert np.max(G @ x - h) <= accuracy / 10 * size, name
@@ -69,12 +74,39 @@ def test_awkward_programs(seed, dtype):
         assert_allclose(found.value[index], case.program.value(case.x), atol=accuracy * size)
         if case.unique:
             assert_allclose(x, case.x, atol=accuracy, err_msg=name)
-            assert np.isfinite(gradients.q[index]).all(), name
         peer, value, flag, _ = daqp.solve(P, q, G, h, primal_tol=1e-10)
         if flag == 1 and np.linalg.eigvalsh(P)[0] > 1e-3:
             assert_allclose(x, peer, atol=accuracy, err_msg=name)
             compared += 1
     assert compared >= 30
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("rows", ROWS)
+def test_gradients_of_awkward_programs(rows, dtype, rng):
+    """Dependent rows may share a gradient in many ways, but their joint move has only one."""
+    cases = [case for rank in RANKS * 72 if (case := solvable(rng, rows, rank)).unique]
+    costs, smooth = rng.normal(size=(len(cases), SIZE)), 0
+    gradients, found = run([case.program for case in cases], dtype, costs)
+    assert_array_equal(found.status, dx.Status.CONVERGED)
+    assert all(np.isfinite(own).all() for own in gradients)
+    for index, (case, cost) in enumerate(zip(cases, costs, strict=True)):
+        (P, _, G, h), x, own = case.program, case.x, Program(*(g[index] for g in gradients))
+        face, slack = scipy.linalg.null_space(G[case.y > 0], rcond=1e-10), G @ x < h - 1e-9
+        u = face @ np.linalg.solve(face.T @ P @ face, face.T @ cost)
+        pairs = [(own.h[slack], 0), (own.G[slack], 0), (G[case.y > 0] @ own.q, 0)]
+        if np.allclose(G[~slack] @ face, 0):  # otherwise x may have a kink
+            smooth += 1
+            pairs += [
+                (own.q, -u),
+                (own.P, -(np.outer(u, x) + np.outer(x, u)) / 2),
+                (G.T @ own.h, cost - P @ u),
+                (G.T @ own.G, -np.outer(case.y @ G, u) - np.outer(cost - P @ u, x)),
+            ]
+        for result, expected in pairs:
+            size = max(1, np.abs(u).max(), np.abs(expected).max())
+            assert_allclose(result, expected, atol=ACCURACY[dtype] * size, err_msg=f"case {index}")
+    assert smooth >= 100
 
 
 def face_gradients(program, x, cost):
@@ -88,7 +120,7 @@ def face_gradients(program, x, cost):
     return Program(-(np.outer(u, x) + np.outer(x, u)) / 2, -u, -np.outer(y, u) - np.outer(v, x), v)
 
 
-@pytest.mark.parametrize("dtype", ACCURACY)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("rank", [SIZE, 6])
 def test_gradients_in_all_the_data(rank, dtype, rng):
     cases = [case for _ in range(40) if (case := solvable(rng, plain, rank)).unique]

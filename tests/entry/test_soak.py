@@ -19,6 +19,7 @@ QUICK = {  # in float32, one of each family and method
 
 def case(kind, dtype):
     marks = [] if kind in QUICK and dtype == np.float32 else [pytest.mark.exhaustive]
+    marks += [pytest.mark.defaults] * (dtype == np.float32)
     return pytest.param(kind, dtype, id=f"{kind.__name__}-{dtype.__name__}", marks=marks)
 
 
@@ -29,12 +30,14 @@ def test_no_claim_is_false_and_nearly_all_are_right(kind, dtype):
     assert len(found["right"]) >= 39
 
 
+@pytest.mark.defaults
 def test_the_papers_method_makes_no_false_claim_either():
     found = soak.verdicts(soak.ball_box_and_plane, np.float32, range(40), method=dx.Dykstra())
     assert not found["false"]
     assert len(found["right"]) >= 36
 
 
+@pytest.mark.defaults
 def test_a_wrong_answer_would_count_as_false():
     case = soak.draw(soak.ball_box_and_plane, np.float32, 0)
     solution = soak.solve(case, np.float32)

@@ -1,13 +1,15 @@
-"""Penalized fits and their slopes, against scikit-learn, CVXPY and finite differences."""
+"""Penalized fits and their slopes, against scikit-learn, CVXPY and the active-set formula."""
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
 from problems import solve_exactly
+from scipy.special import expit
 from skimage.data import camera
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, PoissonRegressor
@@ -15,6 +17,8 @@ from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, PoissonR
 import dykstax as dx
 
 EXACT = dict(fit_intercept=False, tol=1e-14, max_iter=100_000)
+ACCURACY = {np.float32: 1e-3, np.float64: 1e-6}
+DTYPES = [pytest.param(np.float32, marks=pytest.mark.defaults), np.float64]
 
 
 def regression(rng, height, width):
@@ -24,20 +28,29 @@ def regression(rng, height, width):
     return X, X @ truth + 0.3 * rng.normal(size=height)
 
 
-def checked_fit(fit, parameters, rng):
-    """The answer of ``fit(parameters)``, once its slope has matched a central difference."""
+def check_fit(fit, oracle, parameters, atol):
+    """Compare x with the oracle's, and each slope with the oracle's central differences."""
+
+    def summary(x):
+        return sum(jnp.sum(jnp.sin(1 + leaf)) for leaf in jax.tree.leaves(x))
 
     def loss(parameters):
-        solution = fit(parameters)
-        return sum(jnp.sum(jnp.sin(1 + leaf)) for leaf in jax.tree.leaves(solution.x)), solution
+        solution = fit(*parameters)
+        return summary(solution.x), solution
 
-    program, parameters = jax.jit(jax.value_and_grad(loss, has_aux=True)), np.asarray(parameters)
-    (_, solution), slope = program(parameters)
+    parameters = np.asarray(parameters)
+    slopes, solution = jax.jit(jax.grad(loss, has_aux=True))(parameters)
     assert solution.converged
-    step = 1e-5 * parameters * rng.uniform(0.5, 1, parameters.shape)
-    ahead, behind = (program(parameters + own)[0][0] for own in (step, -step))
-    assert_allclose(np.sum(slope * step), (ahead - behind) / 2, rtol=1e-4)
-    return solution.x
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol), solution.x, oracle(*parameters))
+    for slope, step in zip(slopes, np.diag(1e-4 * parameters), strict=True):
+        fine, coarse = (
+            (summary(oracle(*parameters + own)) - summary(oracle(*parameters - own)))
+            / own.sum()
+            / 2
+            for own in (step, 2 * step)
+        )
+        assert abs(fine - coarse) < 1e-5 * abs(fine), "the oracle is too rough"
+        assert_allclose(slope, fine, rtol=1e-4)
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
@@ -70,12 +83,14 @@ def test_a_wide_lasso_and_its_slope_in_each_penalty(sparse, rng):
 def test_the_elastic_net(rng):
     X, y = regression(rng, 60, 150)
 
-    def fit(scales):
-        terms = [dx.LeastSquares(X, y), dx.L1Norm(scales[0]), dx.SquaredL2(scales[1])]
+    def fit(l1, l2):
+        terms = [dx.LeastSquares(X, y), dx.L1Norm(l1), dx.SquaredL2(l2)]
         return dx.minimize(terms, np.zeros(150), tol=1e-12)
 
-    expected = ElasticNet(12 / 60, l1_ratio=0.75, **EXACT).fit(X, y).coef_
-    assert_allclose(checked_fit(fit, [9.0, 3.0], rng), expected, atol=1e-8)
+    def oracle(l1, l2):
+        return ElasticNet((l1 + l2) / 60, l1_ratio=l1 / (l1 + l2), **EXACT).fit(X, y).coef_
+
+    check_fit(fit, oracle, [9.0, 3.0], atol=1e-8)
 
 
 @pytest.mark.parametrize("groups", [6, pytest.param(50, marks=pytest.mark.exhaustive)])
@@ -86,25 +101,31 @@ def test_the_group_lasso(groups, rng):
         terms = [dx.LeastSquares(X, y), dx.Along(dx.L2Norm(scale), -1)]
         return dx.minimize(terms, np.zeros((groups, 4)), tol=1e-12)
 
-    w = cp.Variable((groups, 4))
-    cost = cp.sum_squares(X @ cp.vec(w, "C") - y) / 2 + 15 * cp.sum(cp.norm(w, axis=1))
-    solve_exactly(cp.Problem(cp.Minimize(cost)))
-    assert_allclose(checked_fit(fit, 15.0, rng), w.value, atol=1e-6)
+    def oracle(scale):
+        w = cp.Variable((groups, 4))
+        cost = cp.sum_squares(X @ cp.vec(w, "C") - y) / 2 + scale * cp.sum(cp.norm(w, axis=1))
+        solve_exactly(cp.Problem(cp.Minimize(cost)))
+        return w.value
+
+    check_fit(fit, oracle, [15.0], atol=1e-6)
 
 
 def test_poisson_regression(rng):
     X = rng.normal(size=(80, 10)) / 3
     counts = rng.poisson(np.exp(X @ rng.normal(size=10)))
 
-    def fit(parameters):  # the second reaches the loss through its closure
+    def fit(ridge, gain):  # the second reaches the loss through its closure
         def loss(w, X):
-            return jnp.mean(jnp.exp(X @ w) - parameters[1] * counts * (X @ w))
+            return jnp.mean(jnp.exp(X @ w) - gain * counts * (X @ w))
 
-        terms = [dx.Smooth(loss, X), dx.SquaredL2(parameters[0])]
+        terms = [dx.Smooth(loss, X), dx.SquaredL2(ridge)]
         return dx.minimize(terms, np.zeros(10), tol=1e-12)
 
-    expected = PoissonRegressor(alpha=0.05, solver="newton-cholesky", **EXACT).fit(X, counts).coef_
-    assert_allclose(checked_fit(fit, [0.05, 1.0], rng), expected, atol=1e-7)
+    def oracle(ridge, gain):
+        model = PoissonRegressor(alpha=ridge, solver="newton-cholesky", **EXACT)
+        return model.fit(X, gain * counts).coef_
+
+    check_fit(fit, oracle, [0.05, 1.0], atol=1e-7)
 
 
 @pytest.mark.exhaustive
@@ -121,10 +142,11 @@ def test_softmax_regression_on_a_pytree(rng):
         terms.append(dx.On(dx.Hyperplane(1.0, 0.0), "bias"))
         return dx.minimize(terms, {"weights": np.zeros((13, 3)), "bias": np.zeros(3)}, tol=1e-12)
 
-    model = checked_fit(fit, 2.0, rng)
-    expected = LogisticRegression(C=0.5, solver="newton-cg", tol=1e-13).fit(X, labels)
-    assert_allclose(model["weights"], expected.coef_.T, atol=1e-6)
-    assert_allclose(model["bias"], expected.intercept_ - expected.intercept_.mean(), atol=1e-6)
+    def oracle(scale):
+        model = LogisticRegression(C=1 / scale, solver="newton-cg", tol=1e-13).fit(X, labels)
+        return {"weights": model.coef_.T, "bias": model.intercept_ - model.intercept_.mean()}
+
+    check_fit(fit, oracle, [2.0], atol=1e-6)
 
 
 def test_a_log_utility_portfolio_over_two_sets(rng):
@@ -134,10 +156,13 @@ def test_a_log_utility_portfolio_over_two_sets(rng):
         utility = dx.Smooth(lambda w, gains: -jnp.mean(jnp.log(gains @ w)), gains)
         return dx.minimize([utility, dx.Simplex(), dx.L2Ball(radius)], np.ones(8) / 8, tol=1e-12)
 
-    w = cp.Variable(8)
-    sets = [w >= 0, cp.sum(w) == 1, cp.norm(w) <= 0.45]
-    solve_exactly(cp.Problem(cp.Maximize(cp.sum(cp.log(gains @ w))), sets))
-    assert_allclose(checked_fit(fit, 0.45, rng), w.value, atol=1e-6)
+    def oracle(radius):
+        w = cp.Variable(8)
+        sets = [w >= 0, cp.sum(w) == 1, cp.norm(w) <= radius]
+        solve_exactly(cp.Problem(cp.Maximize(cp.sum(cp.log(gains @ w))), sets))
+        return w.value
+
+    check_fit(fit, oracle, [0.45], atol=1e-6)
 
 
 def _cancer(standardized):
@@ -146,17 +171,33 @@ def _cancer(standardized):
     return ((2 * labels - 1)[:, None] * X)[:300]
 
 
-def _in_both_precisions(fit, scale):
-    """x and the slope of its sum, in float64 and then in float32 with x64 off."""
-    for x64 in (True, False):
-        with jax.enable_x64(x64):
-            x, slope, converged = jax.jit(lambda s: jax.jvp(fit, (s,), (1.0,), has_aux=True))(scale)
-        assert converged
-        yield np.asarray(x), np.asarray(slope)
+def _check_x_and_slope(fit, scale, expected, dtype):
+    *found, converged = jax.jit(lambda s: jax.jvp(fit, (s,), (1.0,), has_aux=True))(scale)
+    assert converged
+    for own, exact in zip(found, expected, strict=True):
+        assert own.dtype == dtype and np.isfinite(own).all()
+        assert_allclose(own, exact, atol=ACCURACY[dtype] * np.abs(exact).max())
 
 
+def _sparse_logistic_fit(margins, scale):
+    """x and its slope in the scale. Clarabel finds the signs, and Newton steps the digits."""
+    w, slope = cp.Variable(30), np.zeros(30)
+    cost = cp.mean(cp.logistic(-margins @ w)) + scale * cp.norm1(w)
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    kept = np.abs(w.value) > 1e-5
+    x, signs, M = w.value * kept, np.sign(w.value[kept]), margins[:, kept]
+    for _ in range(8):
+        misses = expit(-margins @ x)
+        forces, hessian = misses @ margins / len(M), M.T * (misses * (1 - misses)) @ M / len(M)
+        x[kept] += np.linalg.solve(hessian, forces[kept] - scale * signs)
+    assert_allclose(np.clip(x + forces, -scale, scale), forces, atol=1e-11)
+    slope[kept] = -np.linalg.solve(hessian, signs)
+    return x, slope
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("standardized", "scale"), [(True, 0.1), (False, 0.01)])
-def test_a_sparse_logistic_fit_in_float32(standardized, scale):
+def test_a_sparse_logistic_fit(standardized, scale, dtype):
     margins = _cancer(standardized)
 
     def fit(scale):
@@ -164,22 +205,33 @@ def test_a_sparse_logistic_fit_in_float32(standardized, scale):
         solution = dx.minimize(terms, jnp.zeros(30))
         return solution.x, solution.converged
 
-    (x, slope), single = _in_both_precisions(fit, scale)
-    forces = margins.T @ (1 / (1 + np.exp(margins @ x))) / 300
-    assert_allclose(np.clip(x + forces, -scale, scale), forces, atol=1e-6)
-    for found, expected in zip(single, (x, slope), strict=True):
-        assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+    _check_x_and_slope(fit, scale, _sparse_logistic_fit(margins, scale), dtype)
+
+
+def _support_vector_machine(margins, scale):
+    """x and its slope in the scale. Clarabel sorts the rows, and their face gives the digits."""
+    w = cp.Variable(30)
+    cost = cp.sum_squares(w) / 2 + scale * cp.sum(cp.pos(1 - margins @ w))
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    sides = np.digitize(margins @ w.value, [1 - 1e-4, 1 + 1e-4])
+    pull, active = margins[sides == 0].sum(0), margins[sides == 1]
+    face, inverse = scipy.linalg.null_space(active), np.linalg.pinv(active)
+    slope = face @ (pull @ face)
+    x = inverse.sum(1) + scale * slope
+    y = (x - scale * pull) @ inverse
+    assert y.min() > 0 and y.max() < scale
+    assert np.array_equal(np.digitize(margins @ x, [1 - 1e-7, 1 + 1e-7]), sides)
+    return x, slope
 
 
 @pytest.mark.exhaustive
-def test_a_support_vector_machine_on_raw_features_in_float32():
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_support_vector_machine_on_raw_features(dtype):
     def fit(scale):
         solution = dx.solve(jnp.zeros(30), dx.Compose(dx.Hinge(scale), _cancer(False)))
         return solution.x, solution.converged
 
-    double, single = _in_both_precisions(fit, 100.0)
-    for found, expected in zip(single, double, strict=True):
-        assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+    _check_x_and_slope(fit, 100.0, _support_vector_machine(_cancer(False), 100.0), dtype)
 
 
 def test_deblurring_needs_no_newton_steps(rng):

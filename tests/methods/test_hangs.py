@@ -1,6 +1,6 @@
 """Batched factorizations must not wait for each other. Each case runs in a process with a limit.
 
-As a script, ``python tests/test_hangs.py CASE RUNS`` runs one of them as often as asked.
+As a script, ``python tests/methods/test_hangs.py CASE RUNS`` runs one of them as often as asked.
 """
 
 import os
@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 
 import dykstax as dx
+
+pytestmark = pytest.mark.defaults
 
 SECONDS = 240
 

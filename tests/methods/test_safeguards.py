@@ -1,5 +1,7 @@
 """Each safeguard of the methods, on problems that are lost or slow without it."""
 
+from typing import Any, NamedTuple
+
 import edges
 import jax
 import jax.numpy as jnp
@@ -16,23 +18,39 @@ from dykstax._methods.loop import limits
 from dykstax._plan import blocks
 
 SINGLE, DOUBLE, NEWTON = np.float32, np.float64, dx.Newton()
-slow = pytest.mark.exhaustive
+slow, defaults = pytest.mark.exhaustive, pytest.mark.defaults
 
 
-def case(guards, kind, dtype, count, *, lost=0, sweeps=np.inf, method=None, marks=slow):
-    return pytest.param(kind, dtype, count, lost, sweeps, method, id=guards, marks=marks)
+def known_fault(reason):
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
-@pytest.mark.parametrize(
-    ("kind", "dtype", "count", "lost", "sweeps", "method"),
-    [
+class Family(NamedTuple):
+    kind: Any
+    dtype: type
+    count: int
+    lost: int = 0  # how many may end without a right answer
+    sweeps: float = np.inf
+    method: Any = None
+    false: str = ""  # a false claim that is known to be made
+
+
+def case(guards, *family, quick=False, **options):
+    family = Family(*family, **options)
+    marks = [slow] * (not quick) + [defaults] * (family.dtype == SINGLE)
+    return pytest.param(family, id=guards, marks=marks)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
         case(
             "the rounding of a set's data",
             edges.ball_at_the_origin,
             SINGLE,
             40,
             sweeps=20,
-            marks=(),
+            quick=True,
         ),
         case("stiffness by the sets' size", edges.ball_at_the_origin, DOUBLE, 30, sweeps=31),
         case("that size from a far start", edges.cone_at_the_origin, DOUBLE, 30, sweeps=43),
@@ -43,10 +61,11 @@ def case(guards, kind, dtype, count, *, lost=0, sweeps=np.inf, method=None, mark
             "stiffness first",
             edges.sparse_linear_program,
             SINGLE,
-            20,
-            lost=8,
+            100,
+            lost=30,
             sweeps=110,
             method=NEWTON,
+            false="Newton steps stop up to 3e-3 from a degenerate vertex",
         ),
         case(
             "the typical size and a fresh basis",
@@ -59,21 +78,69 @@ def case(guards, kind, dtype, count, *, lost=0, sweeps=np.inf, method=None, mark
         case("contradictions by rounding", edges.nearly_dependent_rows, SINGLE, 1500, lost=7),
         case("shares that are only rounding", edges.sparse_contradiction, DOUBLE, 200, sweeps=30),
         case("equalities first", edges.many_equalities, DOUBLE, 100, sweeps=14),
-        case("the duality gap", edges.narrow_wedge, SINGLE, 300, lost=4, method=NEWTON),
-        case("a stricter violation", edges.vertex_in_a_wedge, SINGLE, 100, lost=55, method=NEWTON),
+        case(
+            "the duality gap",
+            edges.narrow_wedge,
+            SINGLE,
+            1500,
+            lost=20,
+            method=NEWTON,
+            false="Newton steps stop over 1e-3 from the edge of a wedge",
+        ),
+        case(
+            "a stricter violation",
+            edges.vertex_in_a_wedge,
+            SINGLE,
+            100,
+            lost=55,
+            method=NEWTON,
+            false="Newton steps stop far from the tip of a wedge",
+        ),
         case("overshooting", edges.box_and_uneven_plane, SINGLE, 60, sweeps=90),
-        case("growing gradient steps", edges.large_logistic, SINGLE, 10, lost=2, sweeps=110),
-        case("programs in units", edges.awkward_program, SINGLE, 300, lost=2),
+        case(
+            "growing gradient steps",
+            edges.large_logistic,
+            SINGLE,
+            30,
+            lost=9,
+            sweeps=110,
+            false="gradient steps stop over 1e-3 from the minimizer",
+        ),
+        case(
+            "programs in units",
+            edges.awkward_program,
+            SINGLE,
+            900,
+            lost=6,
+            false="an unbounded program is called CONVERGED",
+        ),
     ],
 )
-def test_hard_problems_are_solved_in_time(kind, dtype, count, lost, sweeps, method):
-    cases = [soak.draw(kind, dtype, seed) for seed in range(count)]
-    found = [soak.solve(own, dtype, method=method) for own in cases]
-    verdicts = [soak.verdict(*pair, dtype) for pair in zip(cases, found, strict=True)]
-    assert verdicts.count("right") >= count - lost
-    assert np.mean([int(own.sweeps) for own in found]) <= sweeps
+def outcomes(request):
+    """A family of hard problems, with the verdict and the sweeps of each seed."""
+    family, verdicts, sweeps = request.param, [], []
+    for seed in range(family.count):
+        problem = soak.draw(family.kind, family.dtype, seed)
+        solution = soak.solve(problem, family.dtype, method=family.method)
+        verdicts.append(soak.verdict(problem, solution, family.dtype))
+        sweeps.append(int(solution.sweeps))
+    return family, verdicts, sweeps
 
 
+def test_hard_problems_get_no_false_claim(outcomes, request):
+    family, verdicts, _ = outcomes
+    if family.false:
+        request.applymarker(known_fault(family.false))
+    assert [seed for seed, verdict in enumerate(verdicts) if verdict == "false"] == []
+
+
+def test_hard_problems_are_solved_in_time(outcomes):
+    family, verdicts, sweeps = outcomes
+    assert verdicts.count("right") >= family.count - family.lost
+    assert np.mean(sweeps) <= family.sweeps
+
+
+@defaults
 @pytest.mark.parametrize(
     ("limit", "method"),
     [
@@ -94,14 +161,36 @@ def test_a_slight_descent_without_end_is_never_an_answer(limit, method, rng):
     assert statuses.count(dx.Status.UNBOUNDED) >= 75
 
 
-@slow
-@pytest.mark.parametrize("method", [None, NEWTON], ids=["exact", "Newton"])
-def test_a_nearly_flat_sum_of_squares_is_not_unbounded(method, rng):
+def _nearly_flat_fits(method, rng):
+    """Each solution, and the minimizer for the data as they were rounded."""
     for _ in range(30):
         left, _, right = np.linalg.svd(rng.normal(size=(30, 8)), full_matrices=False)
-        A, b = left * np.logspace(0, -3.5, 8) @ right, rng.normal(size=30)
+        A, b = SINGLE(left * np.logspace(0, -3.5, 8) @ right), SINGLE(rng.normal(size=30))
         terms = [dx.LeastSquares(A, b), dx.Box(-1e9, np.inf)]
-        assert dx.minimize(terms, np.zeros(8, SINGLE), method=method).status <= dx.Status.MAX_SWEEPS
+        solution = dx.minimize(terms, np.zeros(8, SINGLE), method=method)
+        yield solution, np.linalg.lstsq(DOUBLE(A), DOUBLE(b), rcond=None)[0]
+
+
+@slow
+@defaults
+@pytest.mark.parametrize("method", [None, NEWTON], ids=["exact", "Newton"])
+def test_a_nearly_flat_sum_of_squares_is_not_unbounded(method, rng):
+    for solution, _ in _nearly_flat_fits(method, rng):
+        assert int(solution.status) in (dx.Status.CONVERGED, dx.Status.MAX_SWEEPS)
+
+
+@slow
+@defaults
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(None, marks=known_fault("CONVERGED with x off by up to a half")), NEWTON],
+    ids=["exact", "Newton"],
+)
+def test_a_nearly_flat_sum_of_squares_converges_to_its_minimizer(method, rng):
+    """The accuracy is the default `tol` times the condition number."""
+    for solution, x in _nearly_flat_fits(method, rng):
+        assert solution.converged
+        assert_allclose(solution.x, x, atol=0.03 * np.abs(x).max())
 
 
 @slow
@@ -138,11 +227,14 @@ def _soft_fit(rng):
 
 
 @slow
+@defaults
 @pytest.mark.parametrize(("method", "accuracy"), [(None, 1e-4), (dx.Dykstra(), 0.06)])
 def test_steps_go_on_until_x_is_at_rest(method, accuracy, rng):
     for _ in range(20):
         terms, x = _soft_fit(rng)
-        assert_allclose(dx.minimize(terms, np.zeros(8, SINGLE), method=method).x, x, atol=accuracy)
+        solution = dx.minimize(terms, np.zeros(8, SINGLE), method=method)
+        assert solution.converged
+        assert_allclose(solution.x, x, atol=accuracy)
 
 
 @slow
@@ -204,19 +296,56 @@ def test_a_slight_cost_beside_a_nearly_flat_sum_of_squares_is_not_unbounded(rng)
         assert_allclose(solution.unwrap(), np.linalg.solve(A.T @ A, A.T @ b - cost), rtol=1e-5)
 
 
-@slow
-def test_a_barrier_and_rising_penalties_carry_convex_regressions_through():
-    """Plain Newton steps find the few knots of a long fit one at a time."""
-    size, steps = 1600, []
+def _convex_fit(data):
+    """A line plus hinges with nonnegative weights, which SciPy finds."""
+    t = np.linspace(0, 1, len(data))
+    lines, hinges = np.linalg.qr(np.vander(t, 2))[0], np.maximum(t[:, None] - t[1:-1], 0)
+    hinges -= lines @ (lines.T @ hinges)
+    x = lines @ (data @ lines) + hinges @ scipy.optimize.nnls(hinges, data)[0]
+    assert max(np.max((data - x) @ hinges), abs((data - x) @ x)) < 1e-10
+    return x
+
+
+@pytest.fixture(scope="module")
+def convex_regressions():
+    """The second differences, and the data and the solution of each seed."""
+    size, fits = 1600, []
     bends = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (size - 2, size), format="csr")
-    for rng in map(np.random.default_rng, (2, 3, 11, 12)):  # some others are lost even so
+    for rng in map(np.random.default_rng, range(24)):
         data = np.sin(rng.uniform(3, 9) * np.linspace(0, 1, size)) + 0.1 * rng.normal(size=size)
-        solution = dx.solve(data, dx.Polyhedron(bends, lower=0.0), method=NEWTON)
-        steps.append(int(solution.sweeps))
-        x, y = np.asarray(solution.unwrap()), np.asarray(solution.duals[0])
-        assert_allclose(x - data + bends.T @ y, 0, atol=1e-6)
-        assert np.min(bends @ x) >= -1e-7 and np.max(y) <= 0
-    assert np.mean(steps) <= 290
+        with jax.enable_x64(True):
+            fits.append((data, dx.solve(data, dx.Polyhedron(bends, lower=0.0), method=NEWTON)))
+    return bends, fits
+
+
+@slow
+@defaults
+def test_convex_regressions_get_no_false_claim(convex_regressions):
+    bends, fits = convex_regressions
+    for data, solution in fits:
+        if solution.status != dx.Status.MAX_SWEEPS:
+            assert solution.converged
+            x, y = np.asarray(solution.x), np.asarray(solution.duals[0])
+            assert_allclose(x, _convex_fit(data), atol=1e-6)
+            assert_allclose(x - data + bends.T @ y, 0, atol=1e-6)
+            assert np.min(bends @ x) >= -1e-7 and np.max(y) <= 0
+
+
+@slow
+@defaults
+def test_a_barrier_and_rising_penalties_carry_most_convex_regressions_through(convex_regressions):
+    """Plain Newton steps find the few knots of a long fit one at a time."""
+    _, fits = convex_regressions
+    assert sum(bool(solution.converged) for _, solution in fits) >= 18
+    assert np.mean([int(solution.sweeps) for _, solution in fits]) <= 560
+
+
+@slow
+@defaults
+@known_fault("Newton steps give up on some long convex regressions")
+def test_every_convex_regression_converges(convex_regressions):
+    _, fits = convex_regressions
+    assert [seed for seed, (_, solution) in enumerate(fits) if not solution.converged] == []
 
 
 @slow
