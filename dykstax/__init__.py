@@ -8,7 +8,7 @@ from dykstax._composite.variation import TotalVariation
 from dykstax._entry.minimize import minimize
 from dykstax._entry.solve import project, solve
 from dykstax._entry.trace import trace
-from dykstax._methods.options import Dykstra, Newton
+from dykstax._methods.options import Dykstra, InteriorPoint, Newton
 from dykstax._recipes.correlation import nearest_correlation
 from dykstax._recipes.qp import solve_qp
 from dykstax._solution import Solution, SolveError, Status
@@ -74,6 +74,7 @@ __all__ = [
     "NegLogDet",
     "NegativeEntropy",
     "Newton",
+    "InteriorPoint",
     "NonNegative",
     "NuclearBall",
     "NuclearNorm",

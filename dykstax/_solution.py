@@ -54,7 +54,8 @@ class Solution(Node):
     Attributes:
         x: the minimizer, or the best iterate. NaN if the status is ``INVALID``.
         status: an integer that compares equal to a `Status`.
-        sweeps: the sweeps used. A Newton step counts as one, as does a change of the active set.
+        sweeps: the sweeps used. A Newton or interior-point step counts as one, as does a change of
+            the active set.
         residual: the largest distance from x to a term's prox point, over ``‖x‖∞``. In
             `minimize` it also covers the relative imbalance of the forces.
         value: the objective at x, sets left out.

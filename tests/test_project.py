@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "_base",
     "_linalg",
+    "_kkt",
     "_solution",
     "_terms",
     "_plan",

@@ -162,3 +162,11 @@ def if_any(needed: Array, compute: Callable[[], State], otherwise: State) -> Sta
         return select(needed, typed_like(compute(), otherwise), otherwise)
 
     return jax.lax.cond(batch_max(needed), chosen, lambda: otherwise)
+
+
+def count_through(
+    first: Any, end: Any, step: Callable[[Array, State], State], start: State
+) -> State:
+    """``lax.fori_loop``, with an index of 32 bits whatever the precision."""
+    state = (jnp.asarray(first, jnp.int32), start)
+    return loop(lambda s: s[0] < end, lambda s: (s[0] + 1, step(*s)), state)[1]

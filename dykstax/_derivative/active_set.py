@@ -29,11 +29,10 @@ class Point(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """What exact SHQP found, and what the derivative needs to know about it. All constant."""
+    """What a method found, and what the derivative needs to know about it. All constant."""
 
     point: Point
     segments: Array
-    hessian: Array
     attempt: Attempt | None
     usable: Array  # False where the derivative is zero by definition
     converged: Array
@@ -56,7 +55,6 @@ def _rule(primals: Any, tangents: Any) -> tuple[Point, Point]:
     system = FaceSystem.of(
         *jax.lax.stop_gradient((program, x, y)),
         jnp.where(usable, solved.segments, 0),
-        solved.hessian,
         solved.attempt,
         rows_move=not all(isinstance(leaf, SymbolicZero) for leaf in moving),
     )

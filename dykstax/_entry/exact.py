@@ -1,50 +1,60 @@
-"""Polyhedral problems that exact SHQP solves whole."""
+"""Polyhedral problems that are solved whole, by exact SHQP or the interior-point method."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import has_nan, inner, largest
+from dykstax._base.arithmetic import has_nan, inner, largest, select, zeros_like
+from dykstax._base.batching import where_needed
 from dykstax._derivative.active_set import Point, Solved, implicit_point
 from dykstax._derivative.implicit import Answer, without_nan
 from dykstax._entry.request import Served
 from dykstax._entry.setup import Report, Setup
 from dykstax._faces import segments as graph
+from dykstax._faces.tableau import Attempt
 from dykstax._linalg.definite import is_indefinite_matrix
 from dykstax._linalg.symmetric import coarsest_form
-from dykstax._methods.fast.exact_shqp.outcome import Outcome, Start
-from dykstax._methods.fast.exact_shqp.run import exact_shqp
+from dykstax._methods.fast.exact_shqp.quick import attempt
+from dykstax._methods.interior.run import interior_point
 from dykstax._methods.loop import progress
+from dykstax._methods.outcome import Outcome, Proofs, Start
 from dykstax._plan.program import Outline, Program
+from dykstax._plan.standard_form import Arrangement
 from dykstax._solution import Status
 
 
-def solve_exactly(setup: Setup, outline: Outline) -> Served:
+def solve_exactly(setup: Setup, outline: Outline, quick: bool) -> Served:
+    """With ``quick``, the interior-point method takes only what exact SHQP leaves."""
     program, shape = outline.program(), setup.layout.shape
     frozen, objective = jax.lax.stop_gradient(program), program.objective
-    start = _start(setup, outline, frozen)
-    hessian = frozen.objective.hessian(start.x)
+    start, hopeful = _start(setup, outline, frozen), quick and setup.request.hopeful
 
-    # The method finds a NaN in a matrix, and its factorization tests the only curved term there is.
+    # Both methods find a NaN in a matrix, and exact SHQP's factor tests the only curved term.
     curved = [part for part in objective.parts if not part.atom._traits.linear]
-    alone = not outline.anchored and len(curved) == 1 and hessian.ndim == 2
+    alone = quick and not outline.anchored and len(curved) == 1 and not objective.is_diagonal
     valid = setup.validity.in_range & (alone | setup.validity.convex)
     for leaf in jax.tree.leaves(frozen.bounds):
         valid &= ~has_nan(leaf)
 
-    def is_valid() -> Array:
-        return valid & ~is_indefinite_matrix(hessian, coarsest_form(curved)) if alone else valid
+    def surely(start: Start, hessian: Array | None = None) -> tuple[Outcome, Proofs]:
+        convex = jnp.asarray(True)
+        if alone and hessian is not None:
+            convex = ~is_indefinite_matrix(hessian, coarsest_form(curved))
+        return interior_point(Arrangement(frozen), start, valid & convex)
 
-    quick = not objective.is_linear
-    hopeful = quick and setup.request.hopeful
-    outcome, proofs, attempt = exact_shqp(frozen, hessian, start, is_valid, quick, not hopeful)
+    if quick:
+        outcome, proofs, made = _quickly(frozen, start, None if hopeful else surely)
+    else:
+        (outcome, proofs), made = surely(start), None
     status = jnp.where(valid, outcome.status, Status.INVALID).astype(jnp.int32)
     usable, converged = status <= Status.MAX_SWEEPS, status == Status.CONVERGED
     value = frozen.objective.value(outcome.x) + frozen.penalty(outcome.x)
     gap = value - _lower_bound(frozen, outcome)
     accuracy = setup.derivative_accuracy(outcome.residual)
     found = Point(outcome.x, outcome.y, value)
-    solved = Solved(found, outcome.segments, hessian, attempt, usable, converged, accuracy)
+    solved = Solved(found, outcome.segments, made, usable, converged, accuracy)
     point = implicit_point(program, solved)
 
     quadratic = jax.tree.map(without_nan, objective).duals(
@@ -61,17 +71,41 @@ def solve_exactly(setup: Setup, outline: Outline) -> Served:
     return Served(solution, status == Status.MAX_SWEEPS if hopeful else None)
 
 
+def _quickly(
+    program: Program,
+    start: Start,
+    fallback: Callable[[Start, Array], tuple[Outcome, Proofs]] | None,
+) -> tuple[Outcome, Proofs, Attempt]:
+    hessian = program.objective.hessian(start.x)
+    effective = program._replace(bounds=graph.effective(program.bounds))
+    tableau, outcome = attempt(effective, hessian, start)
+    result = outcome, zeros_like(Proofs(outcome.y, outcome.x))
+    if fallback is not None:
+
+        def rest() -> tuple[Outcome, Proofs]:
+            tried = tableau.frame.metric.is_definite & (largest(outcome[:2]) < jnp.inf)
+            given = start[:3] if start.y is not None else (start.x, *zeros_like(outcome[1:3]))
+            x, y, segments = select(tried, outcome[:3], given)
+            guess = start._replace(x=x, y=y, segments=segments, guessed=tried | start.guessed)
+            return fallback(guess._replace(steps=outcome.steps), hessian)
+
+        result = where_needed(outcome.status != Status.CONVERGED, rest, result, program.footprint)
+    return *result, Attempt(tableau, hessian, outcome.segments)
+
+
 def _start(setup: Setup, outline: Outline, program: Program) -> Start:
-    """With an anchor the first centre is the origin, which is nearer than a far x0 can be."""
-    x, segments = jax.lax.stop_gradient(setup.problem.centre).ravel(), None
-    if setup.request.warm is not None:
-        status, earlier, duals = setup.warm_start()
-        trusted = (status <= Status.MAX_SWEEPS) & (largest(earlier) < jnp.inf)
-        guess = jax.lax.stop_gradient(outline.to_rows(duals, earlier))
-        segments = jnp.where(trusted, graph.segments_of(graph.effective(program.bounds), guess), 0)
-        x = jnp.where(trusted, earlier.ravel(), x)
+    """With an anchor a cold start is the origin, which is nearer than a far x0 can be."""
+    x = jax.lax.stop_gradient(setup.problem.centre).ravel()
     x = jnp.zeros_like(x) if outline.anchored else x
-    return Start(x, segments, jnp.int32(0), setup.sweep_limit(), setup.tol)
+    cold = Start(x, None, None, jnp.asarray(False), jnp.int32(0), setup.sweep_limit(), setup.tol)
+    if setup.request.warm is None:
+        return cold
+    status, earlier, duals = setup.warm_start()
+    y = jax.lax.stop_gradient(outline.to_rows(duals, earlier))
+    trusted = (status <= Status.MAX_SWEEPS) & (largest((earlier, y)) < jnp.inf)
+    guess = earlier.ravel(), y, graph.segments_of(graph.effective(program.bounds), y)
+    x, y, segments = select(trusted, guess, (x, 0, 0))
+    return cold._replace(x=x, y=y, segments=segments, guessed=trusted)
 
 
 def _lower_bound(program: Program, outcome: Outcome) -> Array:

@@ -6,22 +6,25 @@ from dykstax._base.closure import all_differentiable
 from dykstax._entry.exact import solve_exactly
 from dykstax._entry.request import Served
 from dykstax._entry.setup import Setup
-from dykstax._methods.choice import Start, choose, fits_exact_shqp
+from dykstax._methods.choice import Start, choose, suits_interior_point
 from dykstax._methods.dispatch import run_dykstra, run_first, run_rest
-from dykstax._methods.options import Dykstra, Method, Newton
+from dykstax._methods.options import Dykstra, InteriorPoint, Method, Newton
 from dykstax._methods.paper.schedule import Units
 from dykstax._plan.forces import natural_strength
 from dykstax._plan.plan import Plan, make_plan
 from dykstax._plan.program import Outline
+from dykstax._plan.standard_form import Arrangement
 
 
 def solve_iteratively(setup: Setup) -> Served:
-    setup, units = _with_a_method_that_fits(setup)
+    setup, units = _with_a_method_that_fits(with_newton_inside(setup))
     request, problem, method = setup.request, setup.problem, setup.request.method
+    if isinstance(method, InteriorPoint):
+        return solve_exactly(setup, required_outline(setup), quick=False)
     outline = Outline.of(problem, setup.anchored) if method is None else None
     start = choose(problem, outline, setup.anchored) if method is None else _start_of(method)
-    if start == Start.EXACT_SHQP and outline is not None:
-        return solve_exactly(setup, outline)
+    if start in (Start.EXACT_SHQP, Start.INTERIOR_POINT) and outline is not None:
+        return solve_exactly(setup, outline, quick=start == Start.EXACT_SHQP)
     plan = plan_for(setup, start)
     goal, begin = setup.start(plan)
     if isinstance(method, Dykstra):
@@ -33,15 +36,45 @@ def solve_iteratively(setup: Setup) -> Served:
         return Served(setup.differentiable(plan, run))
     if request.hopeful:
         return Served(setup.differentiable(plan, run), run.unfinished(goal), run)
-    exact = start == Start.SWEEPS and setup.anchored and outline and fits_exact_shqp(outline)
-    run = run_rest(start, plan, goal, begin, run, outline.frozen() if outline and exact else None)
+    inside = outline.frozen() if outline and suits_interior_point(outline) else None
+    run = run_rest(start, plan, goal, begin, run, inside)
     return Served(setup.differentiable(plan, run))
+
+
+def required_outline(setup: Setup) -> Outline:
+    """For the interior-point method, when it is asked for by name."""
+    request, parts = setup.request, setup.problem.parts
+    for term, group, own in zip(request.terms, request.groups, setup.dual_map.units, strict=True):
+        alone = setup.problem._replace(parts=tuple(parts[index] for index in own))
+        if Outline.of(alone, setup.anchored) is None:
+            raise TypeError(
+                f"InteriorPoint: term {group[0]} ({type(term).__name__}) is neither quadratic nor "
+                "given by linear rows; leave `method` out, or use `Newton()`"
+            )
+    outline = Outline.of(setup.problem, setup.anchored)
+    assert outline is not None
+    if Arrangement(outline.program()).back_end is None:
+        raise ValueError(
+            "InteriorPoint: a linear function or a chain of maps is too large to store as a dense "
+            "matrix; give it as one sparse matrix, or leave `method` out"
+        )
+    return outline
+
+
+def with_newton_inside(setup: Setup) -> Setup:
+    """On a polyhedral problem, Newton steps are those of the interior-point method."""
+    if not isinstance(setup.request.method, Newton):
+        return setup
+    outline = Outline.of(setup.problem, setup.anchored)
+    if outline is None or not suits_interior_point(outline):
+        return setup
+    return dataclasses.replace(setup, request=setup.request._replace(method=InteriorPoint()))
 
 
 def _with_a_method_that_fits(setup: Setup) -> tuple[Setup, Units]:
     """Newton steps need the derivative of every prox. The paper's sweeps need none."""
     method, parts = setup.request.method, setup.problem.parts
-    if isinstance(method, Dykstra) or all_differentiable(parts):
+    if isinstance(method, Dykstra | InteriorPoint) or all_differentiable(parts):
         return setup, setup.dual_map.units
     if method is not None:
         raise TypeError("Newton: a term's function has no derivative; use `method=Dykstra()`")

@@ -38,7 +38,7 @@ def solve(
         x0: an array, a list of numbers or a pytree of arrays. Its dtype is that of the solve.
         terms: one term or a sequence of them.
         weights: positive, and broadcast to x0.
-        method: None for the automatic method, `Dykstra` or `Newton`.
+        method: None for the automatic method, `Dykstra`, `Newton` or `InteriorPoint`.
         tol: the bound on `Solution.residual`: 1e-8 in float64 and 1e-5 in float32 by default.
         max_sweeps: by default 10,000, or up to 100,000 for a problem too large to factor, and a
             run whose Newton steps have stalled ends sooner.

@@ -1,5 +1,6 @@
 """The history of a run."""
 
+import dataclasses
 from typing import Any, NoReturn
 
 import jax
@@ -12,14 +13,15 @@ from dykstax._base.meshes import partitioned
 from dykstax._base.programs import compiled
 from dykstax._base.sizes import MOST_SWEEPS, require_at_most
 from dykstax._entry.direct import solve_directly
-from dykstax._entry.iterative import plan_for
+from dykstax._entry.exact import solve_exactly
+from dykstax._entry.iterative import plan_for, required_outline, with_newton_inside
 from dykstax._entry.request import Request, checked_count, make_request
 from dykstax._entry.setup import Report, Setup
 from dykstax._entry.solve import Terms
 from dykstax._methods.dispatch import stepper_for
 from dykstax._methods.loop import progress
 from dykstax._methods.loop.iterate import Run
-from dykstax._methods.options import Dykstra
+from dykstax._methods.options import Dykstra, InteriorPoint, Newton
 from dykstax._solution import Solution
 
 
@@ -53,7 +55,9 @@ def _trace(request: Request, length: int) -> Solution:
     counts = jnp.arange(length, dtype=jnp.int32)
     if not setup.problem.parts:
         return jax.vmap(lambda count: solve_directly(setup)._replace(sweeps=count + 1))(counts)
-    assert method is not None
+    if isinstance(with_newton_inside(setup).request.method, InteriorPoint):
+        return _not_differentiable(_interior_history(setup, counts), setup.problem)
+    assert isinstance(method, Dykstra | Newton)
     plan = plan_for(setup)
     goal, start = setup.start(plan)
     stepper = stepper_for(method, setup.dual_map.units, plan, goal, start)
@@ -72,6 +76,17 @@ def _trace(request: Request, length: int) -> Solution:
     if request.progress and length:
         progress.report(history.sweeps[-1], history.residual[-1], last=True)
     return _not_differentiable(history, setup.problem)
+
+
+def _interior_history(setup: Setup, counts: Array) -> Solution:
+    """Its steps leave no multipliers to show until a face is chosen, so each entry is a solve."""
+    outline = required_outline(setup).frozen()
+
+    def limited(count: Array) -> Solution:
+        own = dataclasses.replace(setup, request=setup.request._replace(max_sweeps=count + 1))
+        return solve_exactly(own, outline, quick=False).solution._replace(sweeps=count + 1)
+
+    return jax.lax.map(limited, counts)
 
 
 @jax.custom_jvp

@@ -1,6 +1,5 @@
 """A program in its metric, where it is a projection onto rows of unit length."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -10,9 +9,6 @@ from dykstax._base.arithmetic import divide, epsilon, largest, matmul, total
 from dykstax._base.indexing import LANES, in_lanes, take
 from dykstax._plan.metric import Metric
 from dykstax._terms.bounds import Bounds
-
-# The step in w and in the multipliers that is nearest to a force, and removes the active excesses.
-Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Frame(NamedTuple):
@@ -65,11 +61,6 @@ class Frame(NamedTuple):
 
     def force(self, y: Array) -> Array:
         return matmul(self.normals, y)
-
-    def correction(self, solve: Solver, gradient: Array, excess: Array) -> tuple[Array, Array]:
-        """The changes of x and y that remove a gradient of the Lagrangian and the rows' excess."""
-        dw, dy = solve(-self.metric.whiten(gradient), self.unit_values(excess))
-        return self.metric.to_x(dw), self.multipliers(dy)
 
 
 def _column_lengths(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a step in or out of the active set needs, whichever way the active rows are factored."""
+"""What a step in or out of the active set needs."""
 
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +20,6 @@ class Column(NamedTuple):
     rates: Array
     pivot: Array  # that of the row itself
     independent: Array  # whether the row is active, or outside the span of those that are
-    scratch: Any = None  # what the factor needs for the exchange
 
 
 class Task(NamedTuple):
@@ -84,16 +83,16 @@ class Row(NamedTuple):
         multiplier = graph.fixed_multiplier(self.bounds, self.segment) + move
         return jnp.where(self.active, value, multiplier)
 
-    def own_limit(self, gathered: Any = 0) -> Any:
+    def own_limit(self) -> Any:
         """How far a soft row's multiplier can go before it is at the other end of its riser."""
         if self.bounds.most is None:
             return jnp.inf
         low, high = graph.multiplier_range(self.bounds, self.target)
-        start = graph.fixed_multiplier(self.bounds, self.segment) + gathered
+        start = graph.fixed_multiplier(self.bounds, self.segment)
         return jnp.abs(jnp.where(self.sign > 0, high, low) - start)
 
 
-def worst_row(task: Task, face: Face, leverage: Array | None = None, leaving: bool = True) -> Array:
+def worst_row(task: Task, face: Face, leverage: Array | None = None) -> Array:
     """The next row of a guess, or else the one that is farthest out of its range.
 
     With ``leverage``, an active row is ranked by how far x would move if it left.
@@ -101,7 +100,7 @@ def worst_row(task: Task, face: Face, leverage: Array | None = None, leaving: bo
     bounds, active = task.bounds, graph.is_active(task.bounds, face.segments)
     low, high = graph.level_range(bounds, face.segments)
     excess = jnp.maximum(face.levels - high, low - face.levels)
-    due = jnp.where(active, leaving & (excess > 0), excess > task.slack)
+    due = jnp.where(active, excess > 0, excess > task.slack)
     excess = jnp.where(due, excess * (1 / task.unit), 0)
     if leverage is not None:
         excess *= excess / jnp.where(active, jnp.abs(leverage), 1)

@@ -110,7 +110,8 @@ class Tableau(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The quick factor, and the segments that it stands for."""
+    """The quick factor, and the Hessian and the segments that it stands for."""
 
     tableau: Tableau
+    hessian: Array
     segments: Array

@@ -15,7 +15,13 @@ from dykstax._base.layout import Layout
 from dykstax._base.node import Node, static
 from dykstax._linalg.definite import is_indefinite, is_indefinite_on_host, stays_sparse
 from dykstax._linalg.maps import LinearMap
-from dykstax._linalg.matrices import SparseMatrix, as_matrix, matrix_map, scaled_on_both_sides
+from dykstax._linalg.matrices import (
+    SparseMatrix,
+    as_matrix,
+    from_coordinates,
+    matrix_map,
+    scaled_on_both_sides,
+)
 from dykstax._linalg.resolvents import Diagonalized, iterated_solve
 from dykstax._linalg.spectral import symmetric_part
 
@@ -63,6 +69,10 @@ class Form(Node):
         A = self.matrix
         if self.mirror is not None:
             return A._replace(values=A.values / 2 + A.values[self.mirror] / 2)
+        if A.pattern is not None:
+            ends = A.pattern.rows, A.pattern.columns
+            both = np.append(*ends), np.append(*ends[::-1])
+            return from_coordinates(jnp.tile(A.values / 2, 2), *both, A.shape)
         rows, columns = jnp.append(A.rows, A.columns), jnp.append(A.columns, A.rows)
         return SparseMatrix(jnp.tile(A.values / 2, 2), rows, columns, A.shape, None)
 

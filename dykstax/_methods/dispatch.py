@@ -8,10 +8,10 @@ from dykstax._base.arithmetic import select
 from dykstax._base.batching import where_needed
 from dykstax._methods.choice import Start
 from dykstax._methods.fast.coupled import coupled
-from dykstax._methods.fast.exact_shqp.finish import finish_exactly
 from dykstax._methods.fast.gradient import gradient_steps
 from dykstax._methods.fast.quasi_newton import has_smooth_dual, quasi_newton
 from dykstax._methods.fast.working_set import working_sets
+from dykstax._methods.interior.hand_over import finish_inside
 from dykstax._methods.loop.driver import Stepper, drive
 from dykstax._methods.loop.iterate import Goal, Run
 from dykstax._methods.loop.limits import patience_of, patience_within
@@ -90,7 +90,7 @@ def run_rest(
 
     def surely(first: Run) -> Run:
         if outline is not None:
-            return finish_exactly(outline, goal, first)
+            return finish_inside(outline, plan, goal, first)
         return _finish_by_newton(plan, goal, begin, first)
 
     size = plan.centre.size

@@ -72,6 +72,7 @@ class Newton(Node):
 
     A proximal step on the dual minimizes ``½‖x − x0‖² + Σ env(Kᵢ x + yᵢ/σ)`` by semismooth Newton,
     then updates y and raises σ. The automatic method turns to this by itself when sweeps are slow.
+    On a polyhedral problem with a factor, the steps are those of `InteriorPoint`.
 
     >>> sets = [dx.Halfspace([0.0, 1.0], 0.0), dx.Halfspace([-0.001, -1.0], -1.0)]
     >>> print(dx.project([0.0, 0.0], sets, method=dx.Newton())[0].round(2))
@@ -79,7 +80,19 @@ class Newton(Node):
     """
 
 
-Method: TypeAlias = Dykstra | Newton | None
+class InteriorPoint(Node):
+    """Primal-dual interior-point steps in float64, whatever the dtype of x, and an exact finish.
+
+    It takes terms that are quadratic or polyhedral, with dense or sparse matrices. The automatic
+    method starts with it on large sparse programs, and turns to it when quicker steps fail.
+
+    >>> terms = [dx.Linear([-1.0, -2.0]), dx.Halfspace([1.0, 1.0], 1.0), dx.NonNegative()]
+    >>> print(dx.minimize(terms, [0.0, 0.0], method=dx.InteriorPoint()).x)
+    [0. 1.]
+    """
+
+
+Method: TypeAlias = Dykstra | Newton | InteriorPoint | None
 
 
 def _checked_key(key: Any) -> Any:
@@ -114,8 +127,10 @@ def _checked_order(order: Any) -> str | Schedule:
 
 def check_method(method: Any, terms: Sequence[Any]) -> None:
     """Refuse anything but a method, and a schedule that breaks Assumption 2.9(b)."""
-    if not isinstance(method, Dykstra | Newton | None):
-        raise TypeError(f"`method` must be None, Dykstra(...) or Newton(), got {method!r}")
+    if not isinstance(method, Dykstra | Newton | InteriorPoint | None):
+        raise TypeError(
+            f"`method` must be None, Dykstra(...), Newton() or InteriorPoint(), got {method!r}"
+        )
     if not isinstance(method, Dykstra) or isinstance(method.order, str):
         return
     visited = {index for block in method.order for index in block}

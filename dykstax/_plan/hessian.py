@@ -1,7 +1,7 @@
 """Systems in ``diag + Σ Kᵀ G K``, for Newton steps and for derivatives.
 
 Conjugate gradients solve them all. What changes with size is the preconditioner: a dense Cholesky
-factor, a banded one, or the diagonal.
+factor, a sparse one, or the diagonal.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import epsilon, inner, total
 from dykstax._base.control import linearize
-from dykstax._linalg.banded import Band, factor_band, find_band
+from dykstax._kkt.normal import NormalPattern, normal_pattern
 from dykstax._linalg.cg import Operator, Solved, conjugate_gradient
 from dykstax._linalg.factor import symmetric_matrix
 from dykstax._linalg.lapack import cholesky, cholesky_solve
@@ -25,6 +25,7 @@ ALWAYS_DENSE = 256  # variables
 DENSE_WITH_MATRICES = 1500
 LARGEST_DENSE = 4096  # if the factor is at most `MOST_FILL` times the stored matrices
 MOST_FILL = 16
+TAPED_WORK = 30  # operations of a dense product, in the time of one product of a sparse factor
 FACTORED_PRODUCTS = 25  # conjugate gradients only refine what a factor gives
 
 
@@ -49,14 +50,14 @@ class Factoring(NamedTuple):
     """How a plan's systems are preconditioned, decided from its shapes."""
 
     dense: bool
-    band: Band | None = None
-    banded: tuple[int, ...] = ()  # the blocks in the band
+    sparse: NormalPattern | None = None
+    listed: tuple[int, ...] = ()  # the blocks in that pattern
     factor_work: float = 0.0  # in the time of one floating-point operation of a dense product
     solve_work: float = 0.0
 
     @property
     def exists(self) -> bool:
-        return self.dense or self.band is not None
+        return self.dense or self.sparse is not None
 
 
 def choose_factoring(plan: Plan) -> Factoring:
@@ -72,18 +73,17 @@ def choose_factoring(plan: Plan) -> Factoring:
             solve_work=10 * size**2,
         )
     maps: list[Any] = [block.map for block in blocks]
-    banded = tuple(
+    listed = tuple(
         index
         for index, own in enumerate(maps)
         if isinstance(own, Sparse) and own.entries.pattern and blocks[index].traits.separable
     )
-    band = find_band(tuple(maps[i].entries.pattern for i in banded), size) if banded else None
-    if band is None:
+    patterns = tuple(maps[index].entries.pattern for index in listed)
+    sparse = normal_pattern(patterns, size) if listed else None
+    if sparse is None:
         return Factoring(False)
-    steps, area = band.count * (band.width > 1), band.width**2
-    return Factoring(
-        False, band, banded, steps * (7 * area * band.width + 2e5), steps * (80 * area + 1e5)
-    )
+    work, numbers = sparse.analysis.work + len(sparse.targets), sparse.analysis.numbers + size
+    return Factoring(False, sparse, listed, TAPED_WORK * work, TAPED_WORK * numbers)
 
 
 def _is_constant(block: Block) -> bool:
@@ -138,19 +138,21 @@ def hessian_solver(
         factor = cholesky(matrix * (1 + ridge * jnp.eye(base.size, dtype=base.dtype)))
         return lambda r: cholesky_solve(factor, r.ravel()).reshape(r.shape)
 
-    def banded(band: Band) -> Operator:
-        inside: list[Any] = [(pairs[i][0].map, pairs[i][1]) for i in factoring.banded]
+    def sparse(pattern: NormalPattern) -> Operator:
+        inside: list[Any] = [(pairs[i][0].map, pairs[i][1]) for i in factoring.listed]
         values = jnp.concatenate([K.entries.values for K, _ in inside])
         weights = jnp.concatenate([G.diagonal.ravel()[K.entries.rows] for K, G in inside])
-        rest = diagonal([pair for i, pair in enumerate(pairs) if i not in factoring.banded])
-        solve = factor_band(band, values, weights, rest.ravel(), ridge)
+        rest = diagonal([pair for i, pair in enumerate(pairs) if i not in factoring.listed])
+        solve = pattern.solver(values, weights, rest.ravel(), ridge)
         return lambda r: solve(r.ravel()).reshape(r.shape)
 
     def jacobi() -> Operator:
         reciprocal = 1 / diagonal(pairs)
         return lambda r: reciprocal * r
 
-    inverse = dense() if factoring.dense else banded(factoring.band) if factoring.band else jacobi()
+    inverse = (
+        dense() if factoring.dense else sparse(factoring.sparse) if factoring.sparse else jacobi()
+    )
     return lambda rhs, tolerance, max_steps: conjugate_gradient(
         lambda v: base * v + product(v), rhs, tolerance, max_steps, inverse
     )

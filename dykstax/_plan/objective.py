@@ -1,6 +1,6 @@
 """The quadratic part of a problem, gathered into one function."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,12 +30,7 @@ class Objective(Node):
 
     @property
     def is_diagonal(self) -> bool:
-        return all(map(_is_diagonal, self.parts))
-
-    @property
-    def without_losses(self) -> Self:
-        """A sum of squares is bounded below, so it has no part in a descent without end."""
-        return self._replace(parts=tuple(p for p in self.parts if p.atom._as_loss() is None))
+        return all(map(is_diagonal, self.parts))
 
     def duals(self, x: Array) -> tuple[Array, ...]:
         """The multiplier of each part, which is its atom's gradient."""
@@ -71,31 +66,16 @@ class Objective(Node):
         origin = jnp.zeros_like(like, shape=self.shape)
         curved = [part for part in self.parts if not part.atom._traits.linear]
         entries = [
-            part.map.adjoint(_curvature(part, origin)) for part in curved if _is_diagonal(part)
+            part.map.adjoint(_curvature(part, origin)) for part in curved if is_diagonal(part)
         ]
         entries += [] if self.weights is None else [origin + self.weights]
-        matrices = [_matrix(part, origin) for part in curved if not _is_diagonal(part)]
+        matrices = [_matrix(part, origin) for part in curved if not is_diagonal(part)]
         if not matrices:
             return total(entries, origin).ravel()
         return total(matrices + [jnp.diag(total(entries).ravel())] if entries else matrices)
 
-    def constant_forces(self, hessian: Array) -> Array:
-        """How large the summands of the gradient at zero are: the scale of its rounding."""
-        origin = jnp.zeros_like(hessian, shape=self.shape)
-        forces = [] if self.centre is None else [jnp.abs(self.weights * self.centre)]
-        for part, y in zip(self.parts, self.duals(origin), strict=True):
-            if not part.atom._traits.separable:
-                # A least-squares gradient sums products with a residual, and they may cancel.
-                residual = jnp.sqrt(2 * jnp.abs(part.atom._value(part.map(origin))))
-                y = jnp.abs(y) + residual * jnp.sqrt(jnp.abs(_curvature(part, origin)))
-            exact = part.map.is_selection
-            forces.append(
-                part.map.adjoint(jnp.abs(y)) if exact else jnp.sqrt(part.map.column_squares(y * y))
-            )
-        return total(forces, origin).ravel()
 
-
-def _is_diagonal(part: Part) -> bool:
+def is_diagonal(part: Part) -> bool:
     traits = part.atom._traits
     return traits.linear or (traits.separable and part.map.is_selection)
 
@@ -123,7 +103,3 @@ def diagonal_of(hessian: Array) -> Array:
 def times(hessian: Array, x: Array) -> Array:
     """The product with a symmetric matrix, or with a diagonal one that is held as a vector."""
     return hessian * x if hessian.ndim == 1 else matmul(x, hessian)
-
-
-def plus_diagonal(hessian: Array, entries: Array) -> Array:
-    return hessian + (entries if hessian.ndim == 1 else jnp.diag(entries))

@@ -29,7 +29,7 @@ class Program(Node):
 
     @property
     def footprint(self) -> int:
-        """A quarter of what a step on an orthogonal basis reads: its lanes pay up to that size."""
+        """A quarter of what a dense factor and its rows hold: lanes pay up to that size."""
         width = self.maps[0].in_size
         return max(width * (width + self.bounds.lower.size) // 4, 1)
 

@@ -11,6 +11,7 @@ from dykstax._base.inputs import Numbers, PyTree, per_row
 from dykstax._base.layout import Layout
 from dykstax._base.parameters import as_parameter
 from dykstax._linalg.definite import stays_sparse
+from dykstax._linalg.maps import LinearMap
 from dykstax._linalg.matrices import as_matrix, matrix_map
 from dykstax._linalg.resolvents import (
     Diagonalized,
@@ -75,6 +76,9 @@ class Quadratic(OfForm):
 
     def _hessian(self, dtype: Any) -> Array:
         return self.P.product.matrix(dtype)
+
+    def _hessian_map(self) -> LinearMap:
+        return self.P.product
 
 
 class LeastSquares(Term):

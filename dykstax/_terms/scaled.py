@@ -8,6 +8,8 @@ from jax import Array
 
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._base.layout import Layout
+from dykstax._linalg.maps import LinearMap, chain
+from dykstax._linalg.matrices import Diagonal
 from dykstax._terms.bounds import Bounds
 from dykstax._terms.ranges import finite_not_negative
 from dykstax._terms.rule import Rule
@@ -47,6 +49,13 @@ class Scaled(Rule):
     def _hessian(self, dtype: Any) -> Array | None:
         own = self.term._hessian(dtype)
         return None if own is None else self.scale * own
+
+    def _hessian_map(self) -> LinearMap | None:
+        own = self.term._hessian_map()
+        if own is None:
+            return None
+        shape = own.out_shape
+        return chain(Diagonal(shape, shape, jnp.broadcast_to(self.scale, shape)), own)
 
     def _as_loss(self) -> Part | None:
         own = self.term._as_loss()

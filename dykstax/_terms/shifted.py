@@ -8,6 +8,7 @@ from jax import Array
 from dykstax._base.inputs import PyTree
 from dykstax._base.layout import Layout
 from dykstax._base.parameters import as_parameter
+from dykstax._linalg.maps import LinearMap
 from dykstax._terms.bounds import Bounds
 from dykstax._terms.rule import Rule
 from dykstax._terms.term import Part, Term, require_term
@@ -51,6 +52,9 @@ class Shifted(Rule):
     def _bounds(self, like: Array) -> Bounds:
         own = self.term._bounds(like)
         return own._replace(lower=own.lower + self.by, upper=own.upper + self.by)
+
+    def _hessian_map(self) -> LinearMap | None:
+        return self.term._hessian_map()
 
     def _equilibrated(self) -> tuple[Array, Term] | None:
         own = self.term._equilibrated()

@@ -176,6 +176,10 @@ class Term(Node):
         """The Hessian of a ``quadratic`` term, if it is quicker than a product for each column."""
         return None
 
+    def _hessian_map(self) -> LinearMap | None:
+        """The same as a map, if the term stores it."""
+        return None
+
     def _bounds(self, like: Array) -> Bounds:
         """Of a ``piecewise_linear`` term. This default serves separable sets, which are boxes."""
         far, step = jnp.full(like.shape, jnp.inf, like.dtype), jnp.ones((), like.dtype)

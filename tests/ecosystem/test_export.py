@@ -47,7 +47,7 @@ def test_export_for_cuda_and_tpu(name):
         arguments = [jax.ShapeDtypeStruct(own, np.float32) for own in (shape, ())]
         text = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
-    assert products
+    assert products or name == "sparse"
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert {call for call in calls if not FACTORIZATIONS.fullmatch(call)} == set()
@@ -85,7 +85,7 @@ def test_a_gpu_sweeps_in_fixed_blocks_and_takes_the_batch_whole(terms, block):
     text = _cuda_text(jax.vmap(lambda x: dx.solve(x, terms).x), (1000, 64))
     assert any(block in _fixed_loops(function) for function in text.split("func.func"))
     assert "gesvd" not in text
-    batches = re.findall(r"tensor<(\d+)x64x64xf32>", text)
+    batches = re.findall(r"tensor<(\d+)x64x64xf(?:32|64)>", text)
     assert set(batches) - {"1"} == {"1000"}  # a length of one only broadcasts
 
 

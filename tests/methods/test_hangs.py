@@ -31,6 +31,19 @@ def own_programs(rng):
     return jax.grad(loss, (0, 1, 2)), (P, rng.normal(size=(64, 48)), G)
 
 
+def interior_points(rng):
+    """Two batches that do not depend on each other, with dense factors in every step."""
+    G = rng.normal(size=(2, 16, 90, 80))
+
+    def loss(G, x0):
+        layer = jax.vmap(
+            lambda G: dx.project(x0, dx.Polyhedron(G, upper=1.0), method=dx.InteriorPoint())
+        )
+        return jnp.sum(layer(G[0]) * layer(G[1]))
+
+    return jax.grad(loss), (G, rng.normal(size=80))
+
+
 def spectral_terms(rng):
     """Many factorizations that do not depend on each other, so that XLA starts them together."""
 
@@ -42,10 +55,17 @@ def spectral_terms(rng):
     return jax.vmap(proxes), (rng.normal(size=(12, 50, 50)),)
 
 
-CASES = {case.__name__: case for case in (own_programs, spectral_terms)}
+CASES = {case.__name__: case for case in (own_programs, interior_points, spectral_terms)}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "own_programs",
+        "spectral_terms",
+        pytest.param("interior_points", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_a_batch_does_not_hang(name):
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     ran = subprocess.run(

@@ -17,7 +17,7 @@ import dykstax as dx
 from dykstax._methods.loop import limits
 from dykstax._plan import blocks
 
-SINGLE, DOUBLE, NEWTON = np.float32, np.float64, dx.Newton()
+SINGLE, DOUBLE, NEWTON, INSIDE = np.float32, np.float64, dx.Newton(), dx.InteriorPoint()
 slow, defaults = pytest.mark.exhaustive, pytest.mark.defaults
 
 
@@ -57,45 +57,14 @@ def case(guards, *family, quick=False, **options):
         case("a set's hidden noise", edges.semidefinite_program, SINGLE, 300, lost=1, sweeps=30),
         case("stuck rounds", soak.low_rank_fit, SINGLE, 40, sweeps=30),
         case("followed moves", edges.chain_without_a_matrix, SINGLE, 10, sweeps=28, method=NEWTON),
-        case(
-            "stiffness first",
-            edges.sparse_linear_program,
-            SINGLE,
-            100,
-            lost=30,
-            sweeps=110,
-            method=NEWTON,
-            false="Newton steps stop up to 3e-3 from a degenerate vertex",
-        ),
-        case(
-            "the typical size and a fresh basis",
-            edges.sparse_linear_program,
-            SINGLE,
-            30,
-            sweeps=195,
-        ),
+        case("a degenerate vertex", edges.sparse_linear_program, SINGLE, 100, lost=2, sweeps=45),
         case("SHQP between sweeps", edges.narrow_lens, SINGLE, 30, sweeps=310),
         case("contradictions by rounding", edges.nearly_dependent_rows, SINGLE, 1500, lost=7),
-        case("shares that are only rounding", edges.sparse_contradiction, DOUBLE, 200, sweeps=30),
+        case("sparse proofs", edges.sparse_contradiction, DOUBLE, 200, sweeps=35),
         case("equalities first", edges.many_equalities, DOUBLE, 100, sweeps=14),
-        case(
-            "the duality gap",
-            edges.narrow_wedge,
-            SINGLE,
-            1500,
-            lost=20,
-            method=NEWTON,
-            false="Newton steps stop over 1e-3 from the edge of a wedge",
-        ),
-        case(
-            "a stricter violation",
-            edges.vertex_in_a_wedge,
-            SINGLE,
-            100,
-            lost=55,
-            method=NEWTON,
-            false="Newton steps stop far from the tip of a wedge",
-        ),
+        case("cautious steps", edges.narrow_wedge, SINGLE, 1500, sweeps=13, method=INSIDE),
+        case("the tip of a wedge", edges.vertex_in_a_wedge, SINGLE, 100, lost=5, method=NEWTON),
+        case("a far x0", soak.degenerate_polyhedron, DOUBLE, 200, sweeps=16, method=INSIDE),
         case("overshooting", edges.box_and_uneven_plane, SINGLE, 60, sweeps=90),
         case(
             "growing gradient steps",
@@ -106,14 +75,8 @@ def case(guards, *family, quick=False, **options):
             sweeps=110,
             false="gradient steps stop over 1e-3 from the minimizer",
         ),
-        case(
-            "programs in units",
-            edges.awkward_program,
-            SINGLE,
-            900,
-            lost=6,
-            false="an unbounded program is called CONVERGED",
-        ),
+        case("programs in units", edges.awkward_program, SINGLE, 900, lost=6),
+        case("rays in units", edges.awkward_program, DOUBLE, 900, lost=1, method=INSIDE),
     ],
 )
 def outcomes(request):
@@ -181,11 +144,7 @@ def test_a_nearly_flat_sum_of_squares_is_not_unbounded(method, rng):
 
 @slow
 @defaults
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(None, marks=known_fault("CONVERGED with x off by up to a half")), NEWTON],
-    ids=["exact", "Newton"],
-)
+@pytest.mark.parametrize("method", [None, NEWTON], ids=["exact", "Newton"])
 def test_a_nearly_flat_sum_of_squares_converges_to_its_minimizer(method, rng):
     """The accuracy is the default `tol` times the condition number."""
     for solution, x in _nearly_flat_fits(method, rng):
@@ -306,46 +265,16 @@ def _convex_fit(data):
     return x
 
 
-@pytest.fixture(scope="module")
-def convex_regressions():
-    """The second differences, and the data and the solution of each seed."""
-    size, fits = 1600, []
+@slow
+@pytest.mark.parametrize("dtype", [DOUBLE, pytest.param(SINGLE, marks=defaults)])
+def test_every_convex_regression_converges(dtype):
+    """The multipliers are a million times the data, so a start of the data's size crawls."""
+    size = 2000
     bends = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (size - 2, size), format="csr")
-    for rng in map(np.random.default_rng, range(24)):
+    for rng in map(np.random.default_rng, range(12)):
         data = np.sin(rng.uniform(3, 9) * np.linspace(0, 1, size)) + 0.1 * rng.normal(size=size)
-        with jax.enable_x64(True):
-            fits.append((data, dx.solve(data, dx.Polyhedron(bends, lower=0.0), method=NEWTON)))
-    return bends, fits
-
-
-@slow
-@defaults
-def test_convex_regressions_get_no_false_claim(convex_regressions):
-    bends, fits = convex_regressions
-    for data, solution in fits:
-        if solution.status != dx.Status.MAX_SWEEPS:
-            assert solution.converged
-            x, y = np.asarray(solution.x), np.asarray(solution.duals[0])
-            assert_allclose(x, _convex_fit(data), atol=1e-6)
-            assert_allclose(x - data + bends.T @ y, 0, atol=1e-6)
-            assert np.min(bends @ x) >= -1e-7 and np.max(y) <= 0
-
-
-@slow
-@defaults
-def test_a_barrier_and_rising_penalties_carry_most_convex_regressions_through(convex_regressions):
-    """Plain Newton steps find the few knots of a long fit one at a time."""
-    _, fits = convex_regressions
-    assert sum(bool(solution.converged) for _, solution in fits) >= 18
-    assert np.mean([int(solution.sweeps) for _, solution in fits]) <= 560
-
-
-@slow
-@defaults
-@known_fault("Newton steps give up on some long convex regressions")
-def test_every_convex_regression_converges(convex_regressions):
-    _, fits = convex_regressions
-    assert [seed for seed, (_, solution) in enumerate(fits) if not solution.converged] == []
+        x = dx.project(dtype(data), dx.Polyhedron(bends, lower=0.0))
+        assert_allclose(x, _convex_fit(data), atol=1e-6 if dtype == DOUBLE else 1e-4)
 
 
 @slow

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import epsilon, far_away
+from dykstax._base.arithmetic import epsilon
 from dykstax._linalg.cg import Operator
-from dykstax._plan.blocks import Block, bounds, is_box, is_piecewise_linear
+from dykstax._plan.blocks import Block, bounds, is_piecewise_linear
 from dykstax._plan.coupling import as_step
 from dykstax._plan.plan import Plan
 from dykstax._terms.boxes import clip
@@ -86,8 +86,8 @@ class BoundsEnvelope(Envelope):
 
     noisy = False
 
-    def __init__(self, plan: Plan, block: Block, softness: Any = None) -> None:
-        super().__init__(plan, block, softness)
+    def __init__(self, plan: Plan, block: Block) -> None:
+        super().__init__(plan, block)
         self.bounds = own = bounds(block)
         if own.most is not None:
             self.bounds = own._replace(
@@ -101,9 +101,6 @@ class BoundsEnvelope(Envelope):
         below, above = (gap + (shift + step * y) for gap in origin)
         pinned = origin[0] == origin[1]
         new = jnp.where(pinned | (above > 0), above, jnp.where(below < 0, below, 0)) / step
-        if self.softness is not None:
-            weight = self.softness * step
-            new += (_rounding_off(above, weight) - _rounding_off(below, weight)) / step
         soft = self.bounds.most is not None
         return clip(new, self.bounds.least, self.bounds.most) if soft else new, None
 
@@ -115,13 +112,6 @@ class BoundsEnvelope(Envelope):
             low = jnp.where(multiplier <= least, -jnp.inf, low)
             high = jnp.where(multiplier >= most, jnp.inf, high)
         return jnp.clip(image, low, high)
-
-
-def _rounding_off(excess: Array, weight: Array) -> Array:
-    """What a barrier adds to ``max(excess, 0)``."""
-    distance = jnp.minimum(jnp.where(excess > 0, excess, -excess), far_away(excess))
-    root = jnp.sqrt(distance * distance + jnp.where(weight > 0, 4 * weight, 1))
-    return 2 * weight / (root + distance)
 
 
 class SmoothEnvelope(Envelope):
@@ -151,13 +141,12 @@ class QuadraticEnvelope(SmoothEnvelope):
 
 def has_barrier(block: Block) -> bool:
     """Whether Newton steps can crawl along its edges, and a barrier can round those off."""
-    traits = block.traits
-    return (is_box(block) and not traits.affine) or (traits.barrier and traits.costly)
+    return block.traits.barrier and block.traits.costly
 
 
 def envelope(plan: Plan, block: Block, softness: Any = None) -> Envelope:
     if block.traits.differentiable:
         return (QuadraticEnvelope if block.traits.quadratic else SmoothEnvelope)(plan, block)
     if is_piecewise_linear(block):
-        return BoundsEnvelope(plan, block, softness)
+        return BoundsEnvelope(plan, block)
     return (SetEnvelope if block.traits.set else Envelope)(plan, block, softness)

@@ -14,8 +14,8 @@ def exchange(task: Task, face: Face, tableau: Tableau) -> tuple[Face, Tableau]:
     """Exchange the worst row until none is out of its range, or the page is full.
 
     A violated row enters at a full step, and a row whose multiplier that takes out of range leaves
-    afterwards. With no ratio test this takes fewer and cheaper steps than `ascend`, though nothing
-    proves that it ends. Loading a guess is a factorization, and counts as no step.
+    afterwards. With no ratio test this takes fewer and cheaper steps than Goldfarb and Idnani's,
+    though nothing proves that it ends. Loading a guess is a factorization, and counts as no step.
     """
 
     def running(state: tuple[Face, Tableau]) -> Array:

@@ -14,7 +14,7 @@ from dykstax._faces.frame import Frame, Yardstick, exactness, relative
 from dykstax._faces.pivoting import Face, Task, worst_row
 from dykstax._faces.tableau import Page, Tableau, gram_of, page_lengths
 from dykstax._methods.fast.exact_shqp.exchanges import exchange
-from dykstax._methods.fast.exact_shqp.outcome import Outcome, Start
+from dykstax._methods.outcome import Outcome, Start
 from dykstax._plan.program import Program
 from dykstax._solution import Status
 

@@ -1,4 +1,4 @@
-"""What exact SHQP starts from, and what it finds."""
+"""What the methods for polyhedral programs start from, and what they find."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,10 @@ from jax import Array
 
 
 class Start(NamedTuple):
-    x: Array  # the first centre, which matters only if there are several minimizers
-    segments: Array | None  # a guess; None for no active row
+    x: Array
+    y: Array | None  # with the segments a guess, or None
+    segments: Array | None
+    guessed: Array  # whether the guess is worth trying
     steps: Array  # already used
     max_steps: Array
     tol: Array

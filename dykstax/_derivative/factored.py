@@ -1,0 +1,117 @@
+"""The system of a program's derivative, by the interior-point method's factor, in float64."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, select, subtract
+from dykstax._base.control import varying_alike
+from dykstax._base.lanes import in_float64_lanes
+from dykstax._derivative.system import Accuracy
+from dykstax._kkt.lanewise import in_any_lane, joined, lanes_of, reduced, stacked_loop, summed
+from dykstax._kkt.matrices import Pair
+from dykstax._kkt.scaling import equilibrated, typical
+from dykstax._kkt.system import BOOST, LOOSE, System, regularization
+from dykstax._plan.program import Program
+from dykstax._plan.standard_form import Arrangement
+
+MOST_PLAIN_STEPS, MOST_KRYLOV_STEPS = 8, 500
+MARGIN = 1e-4  # of the residual that is asked for, since nearly dependent rows magnify it
+NULL = 1e-7  # what refinement leaves of the image of a null vector
+ROUNDINGS = 4  # of the data, within which rows count as dependent
+MOST_ATTEMPTS = 4
+
+
+def by_factor(program: Program, held: Array, rhs: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+    """dx and dy as one array, and whether they are accurate."""
+    arrangement = Arrangement(program)
+    form, (a, b) = arrangement.form(program.bounds), jnp.split(rhs, [arrangement.width])
+    rigid = arrangement.placed(held.astype(rhs.dtype))
+    given = (
+        form.system,
+        form.compliance,
+        rigid,
+        Pair(a, arrangement.placed(jnp.where(held, b, 0))),
+        accuracy,
+    )
+    (dx, dy), accurate = in_float64_lanes(_solve, given, rhs.dtype, arrangement.footprint)
+    return jnp.append(dx, jnp.where(held, arrangement.picked(dy), 0)), accurate
+
+
+class _Attempt(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    open: Array
+    careful: Array
+    boost: Array
+    rhs: Pair
+    solution: Pair
+    accurate: Array
+
+
+def _solve(
+    given: tuple[System, Array, Array, Pair, Accuracy], rounding: float
+) -> tuple[Pair, Array]:
+    """Plain refinement comes first, for what it cannot remove shows whether the system is singular.
+
+    A b that dependent rows cannot meet is then met in the sense of least squares. An a along a
+    flat direction has no answer.
+    """
+    system, compliance, rigid, rhs, accuracy = given
+    ones = jnp.ones(lanes_of(*jax.tree.leaves(given)))
+    system, units = equilibrated(system)
+    rhs, compliance = Pair(ones * units.x * rhs.x, ones * units.y * rhs.y), units.y**2 * compliance
+    sizes = Pair(ones, ones * typical(joined([system.diagonal, divide(1, compliance)]), 1.0))
+    compliance = jnp.where((rigid > 0) | (compliance > 0), compliance, LOOSE)
+
+    def attempt(now: _Attempt) -> _Attempt:
+        careful, rhs = now.careful, now.rhs
+        factored = system.factor(
+            compliance, regularization(system, sizes.y, rounding, now.boost, careful)
+        )
+        weights = factored.weights(sizes)
+        whole = jnp.sqrt(summed(weights * joined(rhs) ** 2))
+        most = jnp.minimum(
+            jnp.where(careful, MOST_KRYLOV_STEPS, MOST_PLAIN_STEPS), accuracy.max_steps
+        )
+        target = MARGIN * accuracy.aim * whole
+        solution, left, error = factored.refined(
+            rhs, sizes, target, jnp.where(now.open, most, 0), careful
+        )
+        met = error <= jnp.where(careful, accuracy.aim * whole, target)
+        unmet, broken = now.open & ~met, ~jnp.isfinite(error)
+
+        def is_unreachable() -> Array:
+            """Whether what is left is a null vector of the rows, and part of the right side."""
+            image = factored.product(Pair(0 * left.x, jnp.where(rigid > 0, left.y, 0) * sizes.y))
+            forces = left._replace(y=0 * left.y)
+            pairs = (image, image), (left, rhs), (forces, forces)
+            moved, shared, unbalanced = reduced(
+                sums=[weights * joined(a) * joined(b) for a, b in pairs]
+            )
+            is_null = moved <= (max(NULL, ROUNDINGS * rounding) * error) ** 2
+            is_own = jnp.abs(shared / error**2 - 1) <= 0.5
+            return (
+                unmet
+                & ~careful
+                & is_null
+                & is_own
+                & (unbalanced <= (NULL * error) ** 2 + target**2)
+            )
+
+        dropped = jax.lax.cond(in_any_lane(unmet), is_unreachable, lambda: unmet)
+        return _Attempt(
+            now.count + 1,
+            unmet & (broken | ~careful),
+            careful | ~(broken | dropped),
+            jnp.where(broken, BOOST * now.boost, now.boost),
+            select(dropped, subtract(rhs, left), rhs),
+            *select(now.open & ~broken, (solution, met), (now.solution, now.accurate)),
+        )
+
+    start = _Attempt(jnp.int32(0), ones > 0, ones < 0, ones, rhs, rhs, ones < 0)
+    end = stacked_loop(
+        lambda now: now.open & (now.count < MOST_ATTEMPTS), attempt, varying_alike(start, given)
+    )
+    return Pair(units.x * end.solution.x, units.y * end.solution.y), end.accurate

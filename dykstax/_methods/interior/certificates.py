@@ -1,0 +1,116 @@
+"""Programs whose answers prove infeasibility or endless descent, and the checks of those proofs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import epsilon, select
+from dykstax._faces import segments as graph
+from dykstax._kkt.lanewise import reduced
+from dykstax._kkt.matrices import Pair
+from dykstax._methods.interior.setting import Setting, curvatures_of
+from dykstax._plan.standard_form import StandardForm
+from dykstax._terms.bounds import Bounds
+
+ROUNDINGS = 4  # of the data, that a contradiction or a slope must exceed
+LEAST_ENTRY = 1e-9  # of the largest in a proof: a smaller one is the error of its program
+NOISE = 500  # roundings of float64 in the largest entry of a proof
+ALLOWANCES = 2e-11, 2e-5  # of its summands, that a sum in a proof may miss: in float64, and float32
+# Powers of the data's rounding: for a row of P along a ray, and for the curvature that makes the
+# ray's program strictly convex.
+STRAIGHT_POWER, RIDGE_POWER = 0.6, 0.7
+LEAST_RIDGE = 1e-8  # with less, x would be so long that the rounding of P x hides the slope
+
+
+def _hard_sides(form: StandardForm) -> tuple[Array, Array]:
+    lower, upper, least, most = form.bounds
+    hard = form.compliance == 0
+    below, above = (
+        (hard, hard) if most is None else (hard & jnp.isinf(least), hard & jnp.isinf(most))
+    )
+    return jnp.where(below, lower, -jnp.inf), jnp.where(above, upper, jnp.inf)
+
+
+def least_violation(form: StandardForm, chosen: Array) -> StandardForm:
+    """If ``chosen``, the sum of squared violations. Its multipliers prove that it is not zero."""
+    lower, upper = select(chosen, _hard_sides(form), tuple(form.bounds[:2]))
+    return StandardForm(
+        form.system.weighted(1.0 - chosen),
+        jnp.where(chosen, 0, form.slope),
+        form.bounds._replace(lower=lower, upper=upper),
+        jnp.where(chosen, 1, form.compliance),
+    )
+
+
+def steepest_ray(
+    form: StandardForm, chosen: Array, rough: Array, segments: Array, again: Array, rounding: float
+) -> tuple[StandardForm, Array]:
+    """If ``chosen``, the program on its recession cone with a faint ridge, and the size of its x.
+
+    That x runs out along a ray as far as the ridge lets it. Solved ``again`` on the same
+    ``segments``, with the ``rough`` ray for its slope, it loses what little it had of the
+    directions in which P is curved.
+    """
+    slope, (lower, upper, least, most) = jnp.where(again, -rough, form.slope), form.bounds
+    stiffness, steepness = reduced(peaks=[curvatures_of(form), jnp.abs(slope)])
+    ridge = jnp.where(stiffness > 0, max(rounding**RIDGE_POWER, LEAST_RIDGE) * stiffness, 1)
+    size, held = chosen * steepness / ridge, again & graph.is_active(form.bounds, segments)
+    if most is not None:  # the second time a soft row is held fast, or left out
+        lower = jnp.where(again & jnp.isfinite(least), -jnp.inf, lower)
+        upper = jnp.where(again & jnp.isfinite(most), jnp.inf, upper)
+        least, most = jnp.where(again, -jnp.inf, least), jnp.where(again, jnp.inf, most)
+    play = jnp.where((lower < upper) & ~held, rounding * size, 0)  # lest rounding close the cone
+    lower = jnp.where(held | (chosen & jnp.isfinite(lower)), -play, lower)
+    upper = jnp.where(held | (chosen & jnp.isfinite(upper)), play, upper)
+    system = form.system._replace(diagonal=form.system.diagonal + chosen * ridge)
+    return StandardForm(system, slope, Bounds(lower, upper, least, most), form.compliance), size
+
+
+class Findings(NamedTuple):
+    proofs: Pair  # x as a ray, and y as normals
+    descends: Array
+    contradicts: Array
+    feasible: Array  # for a point of least violation
+
+
+def findings_at(setting: Setting, point: Pair) -> Findings:
+    """A proof is exact for data that differ, entry by entry, by little more than their rounding."""
+    (system, slope, bounds, compliance), rounding = setting.form, setting.rounding
+    (lower, upper), allowance = _hard_sides(setting.form), ALLOWANCES[rounding > epsilon(slope)]
+    normals = jnp.where(jnp.isfinite(jnp.where(point.y > 0, upper, lower)), point.y, 0)
+    sizes, noise = reduced(peaks=[jnp.abs(point.x), jnp.abs(normals)]), NOISE * epsilon(normals)
+    least = max(ROUNDINGS * rounding, LEAST_ENTRY)
+    ray, normals = proofs = Pair(
+        *(
+            jnp.where(jnp.abs(own) > least * size, own / size, 0)
+            for own, size in zip((point.x, normals), sizes, strict=True)
+        )
+    )
+    (bending, force, image), summands = system.products(proofs), system.magnitudes(proofs)
+
+    ends = jnp.where(normals == 0, 0, jnp.where(normals > 0, upper, lower))
+    rows = sizes[0] * (summands.image + 1) + jnp.abs(ends)
+    room, unbalanced, violation = reduced(
+        sums=[normals * ends + ROUNDINGS * rounding * jnp.abs(normals) * rows],
+        peaks=[
+            jnp.abs(force) - allowance * summands.force,
+            jnp.abs(point.y) - setting.tol * (rows + setting.guess.x),
+        ],
+    )
+
+    shares = jnp.where(compliance > 0, rounding**STRAIGHT_POWER, allowance)
+    outward = jnp.isfinite(graph.bound_at(bounds, image))
+    outward &= jnp.abs(image) > shares * summands.image + noise
+    rates = jnp.inf if bounds.most is None else jnp.where(image > 0, bounds.most, -bounds.least)
+    penalties = jnp.where(outward, rates * jnp.abs(image), 0)  # infinite for a hard row
+    costs, curved = slope * ray, jnp.abs(bending) - rounding**STRAIGHT_POWER * summands.bending
+    penalty, cost, gross, curvature, possible, bent = reduced(
+        sums=[penalties, costs, jnp.abs(costs), ray * bending, jnp.abs(ray) * summands.bending],
+        peaks=[curved],
+    )
+    flat = (bent == 0) & (curvature <= 2 * rounding * possible)
+    # A curvature that is lost in rounding may still hold up a slope of about its square root.
+    margin = jnp.where(possible > 0, rounding**0.5, 4 * ROUNDINGS * rounding)
+    falls = cost + penalty < -margin * (gross + penalty)
+    return Findings(proofs, flat & falls, (unbalanced <= noise) & (room < 0), violation == 0)

@@ -1,0 +1,179 @@
+"""Steps along the central path: where they start, and when they start again or give up."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import add_scaled, select
+from dykstax._base.control import typed_like, varying_alike
+from dykstax._kkt.lanewise import in_any_lane, reduced, stacked_loop
+from dykstax._kkt.matrices import Pair
+from dykstax._kkt.system import BOOST
+from dykstax._methods.interior.direction import Residuals, direction_at
+from dykstax._methods.interior.setting import Setting
+from dykstax._methods.interior.sides import Position, Sides
+
+GAIN, MOST_IDLE = 0.9, 12  # so many steps in a row may leave more of the error
+DIVERGED = 1e11  # times the sizes at the start
+FIRST_SHARE = 0.1  # of the sizes of x and y, that the first slacks and multipliers have
+MOST_FIRST_FORCE = 100  # times the objective's; nearly dependent rows suggest far more
+# Steps stay short if the start is smaller than the answer. So a larger start follows them.
+SHORT, MOST_SHORT, RESTART_SHARE, MOST_RESTARTS = 0.2, 2, 30, 4
+LEAST_INFEASIBILITY = 1e-10  # below it, short steps come from rounding
+NOISE = 8  # roundings of the data, below which a residual need not fall
+
+
+class Path(NamedTuple):
+    position: Position
+    steps: Array
+    sizes: Pair
+    first_sizes: Pair
+    mu: Array  # relative to the sizes
+    promised: Pair  # the largest residuals that the last step should have left
+    least: Array  # the least error so far
+    idle: Array
+    short: Array  # steps in a row
+    restarts: Array
+    careful: Array  # whether steps are refined
+    boost: Array  # of the regularization
+    started: Array  # in all lanes at once
+
+    @classmethod
+    def first(cls, setting: Setting, sides: Sides, steps: Array, careful: Array) -> Self:
+        lanes, form = len(steps), setting.form
+        x, y = (jnp.zeros((len(own), lanes)) for own in (form.slope, form.compliance))
+        s, z = sides.centred(y, setting.guess)
+        position, one = Position(Pair(x, sides.multipliers(y, z)), s, z, s < 0), jnp.ones(lanes)
+        sizes, far = Pair(*(one * own for own in setting.guess)), jnp.inf * one
+        none, everywhere = jnp.zeros_like(steps), one > 0
+        return cls(
+            position,
+            steps,
+            sizes,
+            first_sizes=sizes,
+            mu=one,
+            promised=Pair(far, far),
+            least=far,
+            idle=none,
+            short=none,
+            restarts=none,
+            careful=careful & everywhere,
+            boost=one,
+            started=jnp.asarray(False),
+        )
+
+    @property
+    def has_diverged(self) -> Array:
+        (x, y), first = self.sizes, self.first_sizes
+        return (x > DIVERGED * first.x) | (y > DIVERGED * first.y)
+
+
+def follow(
+    setting: Setting,
+    sides: Sides,
+    path: Path,
+    wanted: Array,
+    target: Array,
+    limit: Array,
+    watchful: Array,
+) -> Path:
+    """Step in the ``wanted`` lanes until μ is below the target, or the steps get nowhere."""
+
+    def is_running(path: Path) -> Array:
+        stuck = (path.idle >= MOST_IDLE) | (watchful & path.has_diverged)
+        return wanted & (path.mu > target) & (path.steps < limit) & ~stuck
+
+    def step(path: Path) -> Path:
+        return _step(setting, sides, path, is_running(path))
+
+    return stacked_loop(is_running, step, varying_alike(path, setting.form))
+
+
+def _step(setting: Setting, sides: Sides, path: Path, running: Array) -> Path:
+    """The first is a whole predictor step, and goes back inside from there: Gertz and Wright."""
+    point, s, z, _ = path.position
+    seen = Residuals.at(setting, sides, path.position)
+    seen = seen._replace(sizes=select(path.started, seen.sizes, path.sizes))
+    careful = path.careful | _is_lagging(setting, seen, path.promised)
+    regularization = setting.regularization(seen.sizes, path.boost, careful)
+    move, aim, rate, lengths = direction_at(
+        setting,
+        sides,
+        path.position,
+        seen,
+        regularization,
+        careful & running,
+        path.started,
+        path.idle > 0,
+    )
+    lengths = select(path.started, lengths, (Pair(*jnp.ones(2))))
+    point = Pair(*map(add_scaled, point, lengths, move))
+    s, z = s * (1 + lengths.x * (aim - rate)), z * (1 + lengths.y * rate)
+
+    shortest, infeasibility = jnp.minimum(*lengths), jnp.maximum(*seen.errors)
+    noise = max(LEAST_INFEASIBILITY, setting.rounding)
+    is_short = (shortest < SHORT) & (infeasibility > seen.relative_mu + noise)
+    short = jnp.where(is_short, path.short + 1, 0)
+    restarts = running & (short >= MOST_SHORT) & (path.restarts < MOST_RESTARTS)
+    centring, stepped = (
+        restarts | ~path.started,
+        (Position(point, s, z, aim < 2 * rate), seen.sizes),
+    )
+
+    def centred() -> tuple[Position, Pair]:
+        inside = _inside(setting, sides, point, restarts)
+        return typed_like(select(centring, inside, stepped), stepped)
+
+    (point, s, z, closing), sizes = jax.lax.cond(in_any_lane(centring), centred, lambda: stepped)
+    gap, x, y = reduced(sums=[s * z, *point])
+    sound = jnp.isfinite(gap + x + y)
+    position = Position(point._replace(y=sides.multipliers(point.y, z)), s, z, closing)
+
+    first = select(path.started, path.first_sizes, sizes)
+    error = jnp.maximum(seen.largest.x / first.y, seen.largest.y / first.x)
+    error = jnp.maximum(error, seen.mu / (first.x * first.y))
+    gained = sound & (centring | (error < GAIN * path.least))
+    promised = [(1 - shortest / 2) * own for own in seen.largest]
+    reached = sizes, first, gap / (seen.pairs * sizes.x * sizes.y)
+    sizes, first, mu = select(sound, reached, (path.sizes, path.first_sizes, path.mu))
+    new = Path(
+        path.position,
+        path.steps + 1,
+        sizes,
+        first,
+        mu,
+        Pair(*(jnp.where(sound & ~centring, own, jnp.inf) for own in promised)),
+        jnp.where(centring, jnp.inf, jnp.where(gained, error, path.least)),
+        jnp.where(gained, 0, path.idle + 1),
+        jnp.where(restarts, 0, short),
+        path.restarts + restarts,
+        careful,
+        jnp.where(sound, path.boost, BOOST * path.boost),
+        path.started,
+    )
+    position = select(running & sound, position, path.position)
+    return select(running, new, path)._replace(position=position, started=jnp.asarray(True))
+
+
+def _is_lagging(setting: Setting, seen: Residuals, promised: Pair) -> Array:
+    """Whether a residual that matters fell by less than half of what an exact solve would give."""
+    noticeable = jnp.maximum(seen.relative_mu, NOISE * setting.rounding)
+    rows = zip(seen.largest, promised, seen.errors, strict=True)
+    x, y = ((own > most) & (error > noticeable) for own, most, error in rows)
+    return x | y
+
+
+def _inside(setting: Setting, sides: Sides, point: Pair, again: Array) -> tuple[Position, Pair]:
+    """A centred position at a point, and the sizes there."""
+    bending, _, image = setting.form.system.products(point)
+    image -= setting.form.compliance * point.y
+    violations = jnp.where(sides.live[0], -sides.gaps(image), 0)
+    x, y, forces, outside = reduced(
+        peaks=[*setting.extents(point, bending), jnp.abs(bending), violations]
+    )
+    y = jnp.where(again, y, jnp.minimum(y, MOST_FIRST_FORCE * jnp.maximum(forces, setting.guess.y)))
+    sizes, share = setting.sizes(Pair(x, y)), jnp.where(again, RESTART_SHARE, FIRST_SHARE)
+    s, z = sides.centred(image, Pair(jnp.maximum(outside, share * sizes.x), share * sizes.y))
+    return Position(point, s, z, s < 0), sizes

@@ -1,0 +1,135 @@
+"""Follow the path, try to finish, and go further down the path if that fails."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import select
+from dykstax._base.control import count_through, typed_like, varying_alike
+from dykstax._faces import segments as graph
+from dykstax._kkt.lanewise import in_any_lane, stacked_loop, summed
+from dykstax._kkt.matrices import Pair
+from dykstax._methods.interior.finish import Candidate, exactness, judge, on_face
+from dykstax._methods.interior.path import MOST_IDLE, Path, follow
+from dykstax._methods.interior.setting import Setting
+from dykstax._methods.interior.sides import Sides
+
+FIRST_TARGET, TIGHTENING, LAST_TARGET = 1e-9, 1e-3, 1e-28  # of the relative μ
+MOST_FACES = 4  # that are tried from one point of the path
+MOST_POLISHING = 3  # further points of the path, once a candidate meets `tol`
+
+
+class Found(NamedTuple):
+    best: Candidate
+    steps: Array
+    diverged: Array
+
+
+class Manner(NamedTuple):
+    limit: Array  # of the steps
+    watchful: Array  # whether to stop once x or y runs off
+    patient: Array  # whether to refine every step, and so to take the data for exact
+
+
+class _State(NamedTuple):
+    path: Path
+    target: Array
+    best: Candidate
+    trial: Pair  # from which the next face is solved
+    segments: Array
+    faces: Array  # that are left to try before the path goes on
+    careful: Array
+    free: Array  # whether the next face is a guess, which counts as no step
+    polishing: Array
+    open: Array
+
+
+def search(
+    setting: Setting, manner: Manner, guess: Candidate, guessed: Array, wanted: Array, steps: Array
+) -> Found:
+    """Solve in the ``wanted`` lanes. Those that are ``guessed`` try the guess's face first."""
+    sides, (limit, watchful, patient) = Sides.of(setting), manner
+    segments = jnp.where(sides.pinned, graph.PINNED, guess.segments)
+
+    def advance(now: _State) -> _State:
+        # All lanes take their first step together, so the path waits until no guess is left.
+        stepping = (
+            now.open
+            & (now.faces == 0)
+            & (now.path.started | ~in_any_lane(now.open & (now.faces > 0)))
+        )
+        path = follow(setting, sides, now.path, stepping, now.target, limit, watchful)
+        now = now._replace(path=path)
+        arrived = now._replace(
+            target=jnp.minimum(now.target, path.mu) * TIGHTENING,
+            trial=path.position.point,
+            segments=path.position.segments(sides),
+            faces=jnp.full_like(now.faces, MOST_FACES),
+            careful=path.careful,
+        )
+        return _try_face(
+            setting, select(stepping, arrived, now)._replace(path=path), limit, watchful
+        )
+
+    faces = jnp.where(guessed, MOST_FACES, 0 * steps)
+    first = _State(
+        Path.first(setting, sides, steps, patient),
+        FIRST_TARGET + 0.0 * steps,
+        guess,
+        guess.point,
+        segments,
+        faces,
+        steps < 0,
+        guessed,
+        0 * steps,
+        wanted,
+    )
+    end = stacked_loop(lambda now: now.open, advance, varying_alike(first, setting.form))
+    return Found(end.best, end.path.steps, end.path.has_diverged)
+
+
+def _try_face(setting: Setting, now: _State, limit: Array, watchful: Array) -> _State:
+    path, trying = now.path, now.open & (now.faces > 0)
+    solving = trying & (now.free | (path.steps < limit))
+
+    def look(
+        turn: Array, state: tuple[Pair, Array, Array, Candidate]
+    ) -> tuple[Pair, Array, Array, Candidate]:
+        """At the point before the solve, and then at the one after it."""
+        point, _, _, best = state
+        verdict = judge(setting, point, now.segments)
+        error = verdict.candidate.error
+        better = (error < best.error) | ((turn == 1) & (error <= exactness(setting)))
+        best = select(trying & better, verdict.candidate, best)
+
+        def solved() -> Pair:
+            return typed_like(on_face(setting, verdict, solving, path.boost, now.careful), point)
+
+        return jax.lax.cond(turn == 0, solved, lambda: point), verdict.following, error, best
+
+    point, following, error, best = count_through(
+        0, 2, look, (now.trial, now.segments, now.best.error, now.best)
+    )
+    changes = summed(1.0 * (following != now.segments))
+    steps = path.steps + (solving & ~now.free)
+    # The same face is refined from where it ended. Another starts afresh from the path, since the
+    # multipliers of a face that cannot be met have run off.
+    same = (changes == 0) & jnp.isfinite(error)
+    faces = jnp.where(trying & ~(same & now.careful), now.faces - 1, 0)
+    polishing = now.polishing + (trying & (faces == 0) & (best.error <= setting.tol))
+    stuck = (path.idle >= MOST_IDLE) | (now.target < LAST_TARGET) | (polishing >= MOST_POLISHING)
+    stuck = (stuck & (faces == 0)) | (watchful & path.has_diverged)
+    done = (best.error <= exactness(setting)) | (steps >= limit) | stuck
+    return now._replace(
+        path=path._replace(steps=steps),
+        best=best,
+        trial=select(same, point, now.trial),
+        segments=following,
+        faces=faces,
+        careful=now.careful | same,
+        free=now.free & same,
+        polishing=polishing,
+        open=now.open & ~(trying & done),
+    )

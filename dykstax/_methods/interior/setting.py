@@ -1,0 +1,86 @@
+"""A program in its units, with the sizes that its steps and its errors are measured against."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide
+from dykstax._kkt.lanewise import largest_of, reduced
+from dykstax._kkt.matrices import Pair
+from dykstax._kkt.scaling import typical
+from dykstax._kkt.system import regularization
+from dykstax._plan.standard_form import StandardForm
+
+VANISHED = 1e-8  # of the size that the data suggest: a smaller x or y counts as zero
+PROOF_FLOOR = 0.01  # the same for the forces of a program that seeks a proof
+MOST_BLUR = 1e-6  # or the root of the data's rounding, if that is more
+FAR_POWER = 0.6  # of the rounding: an answer that rounding made lies at about its reciprocal
+
+
+class Setting(NamedTuple):
+    form: StandardForm
+    guess: Pair  # at the sizes of x and y
+    floor: Pair  # the least sizes that they count as having
+    is_linear: Array
+    rounding: float  # of the user's dtype
+    tol: Array
+    most_blur: Array  # the share of the objective's forces that rounding may excuse
+
+    @classmethod
+    def of(cls, form: StandardForm, rounding: float, tol: Array, size: Array | float = 0.0) -> Self:
+        """``size`` is that of x, if it is positive.
+
+        Otherwise x is guessed to be as large as a typical bound, or as the objective's minimizer if
+        that is nearer, but large enough to reach every row.
+        """
+        lower, upper = form.bounds[:2]
+        slope, forced, stiffness = reduced(
+            peaks=[jnp.abs(form.slope), jnp.maximum(lower, -upper), curvatures_of(form)]
+        )
+        pulled = divide(slope, stiffness)
+        ends = jnp.minimum(*(jnp.where(own == 0, jnp.inf, jnp.abs(own)) for own in (lower, upper)))
+        x = jnp.minimum(typical(ends, jnp.inf), jnp.where(pulled > 0, pulled, jnp.inf))
+        x = jnp.where(x < jnp.inf, x, 1)
+        x = jnp.stack([jnp.maximum(x, forced), jnp.where(forced > 0, jnp.minimum(x, forced), x)])
+        x = jnp.where(size > 0, size, x)
+        y = jnp.where(size > 0, slope, jnp.maximum(slope, stiffness * x))
+        y = jnp.where(y > 0, y, 1)
+        floor = Pair(VANISHED * x[1], VANISHED * y[1])
+        blur = jnp.asarray(max(MOST_BLUR, rounding**0.5))
+        return cls(
+            form,
+            Pair(x[0], y[0]),
+            floor,
+            stiffness == 0,
+            rounding,
+            tol,
+            blur,
+        )
+
+    def for_a_proof(self, chosen: Array) -> Self:
+        """A proof gets a check of its own. Its forces may vanish, and then x must not wander."""
+        floor = self.floor._replace(y=jnp.where(chosen, PROOF_FLOOR * self.guess.y, self.floor.y))
+        return self._replace(floor=floor, most_blur=jnp.where(chosen, 1, self.most_blur))
+
+    def extents(self, point: Pair, bending: Array) -> Pair:
+        """Arrays whose peaks give the sizes of x and of the forces."""
+        forces = jnp.maximum(jnp.abs(bending), jnp.abs(self.form.slope))
+        return Pair(jnp.abs(point.x), largest_of(forces, jnp.abs(point.y)))
+
+    def sizes(self, peaks: Pair) -> Pair:
+        return Pair(jnp.maximum(peaks.x, self.floor.x), jnp.maximum(peaks.y, self.floor.y))
+
+    def is_far(self, point: Pair) -> Pair:
+        """Whether x, and y, is so large that it may exist only thanks to the data's rounding."""
+        x, y = reduced(peaks=[jnp.abs(own) for own in point])
+        reach = self.rounding**-FAR_POWER
+        return Pair(x > reach * self.guess.x, y > reach * self.guess.y)
+
+    def regularization(self, sizes: Pair, boost: Array, careful: Array) -> Pair:
+        return regularization(self.form.system, sizes.y / sizes.x, self.rounding, boost, careful)
+
+
+def curvatures_of(form: StandardForm) -> Array:
+    """An array whose peak is the largest curvature of the objective along a variable or a row."""
+    return largest_of(form.system.diagonal, divide(1, form.compliance))

@@ -1,0 +1,145 @@
+"""The entries of a linear map as a list, for the maps whose pattern can be told."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dykstax._base.inputs import is_traced
+from dykstax._linalg.maps import Chain, LinearMap
+from dykstax._linalg.margins import Margins
+from dykstax._linalg.matrices import Dense, Diagonal, Sparse
+from dykstax._linalg.slicewise import Slicewise
+from dykstax._linalg.stencil import Differences
+from dykstax._plan.stacks import StackedMap
+
+MOST_PRODUCTS = 2**24  # that the product of two matrices may be summed from
+
+
+class Coordinates(NamedTuple):
+    """Rows and columns are NumPy arrays, unless the pattern is traced."""
+
+    values: Array
+    rows: Any
+    columns: Any
+
+    @property
+    def is_known(self) -> bool:
+        return isinstance(self.rows, np.ndarray) and isinstance(self.columns, np.ndarray)
+
+    @property
+    def transposed(self) -> Self:
+        return self._replace(rows=self.columns, columns=self.rows)
+
+    def where(self, kept: Any) -> Self:
+        if not self.is_known:
+            return self._replace(values=jnp.where(kept, self.values, 0))
+        (places,) = np.nonzero(kept)
+        return type(self)(self.values[places], self.rows[places], self.columns[places])
+
+    def merged(self) -> Self:
+        """With the entries at one position added up."""
+        width = int(self.columns.max(initial=0)) + 1
+        keys, slots = np.unique(
+            self.rows.astype(np.int64) * width + self.columns, return_inverse=True
+        )
+        if len(keys) == len(slots):
+            return self
+        return type(self)(
+            jax.ops.segment_sum(self.values, slots, len(keys)), *np.divmod(keys, width)
+        )
+
+
+def concatenated(blocks: list[Coordinates], dtype: Any) -> Coordinates:
+    if not blocks:
+        return Coordinates(jnp.zeros(0, dtype), *np.zeros((2, 0), int))
+    values, rows, columns = zip(*blocks, strict=True)
+    join: Any = np.concatenate if all(own.is_known for own in blocks) else jnp.concatenate
+    return Coordinates(jnp.concatenate(values), join(rows), join(columns))
+
+
+def product(outer: Coordinates | None, inner: Coordinates | None) -> Coordinates | None:
+    if outer is None or inner is None or not (outer.is_known and inner.is_known):
+        return None
+    order = np.argsort(inner.rows, kind="stable")
+    firsts, ends = (np.searchsorted(inner.rows[order], outer.columns, s) for s in ("left", "right"))
+    counts = ends - firsts
+    if counts.sum() > MOST_PRODUCTS:
+        return None
+    left = np.repeat(np.arange(len(counts)), counts)
+    right = order[np.arange(len(left)) + (ends - np.cumsum(counts))[left]]
+    values = outer.values[left] * inner.values[right]
+    return Coordinates(values, outer.rows[left], inner.columns[right]).merged()
+
+
+def coordinates_of(linear_map: LinearMap, dtype: Any) -> Coordinates | None:
+    """None for a user's function, and for a chain of maps with a traced pattern."""
+    height, width = linear_map.out_size, linear_map.in_size
+    match linear_map:
+        case Dense():
+            return Coordinates(
+                linear_map.entries.ravel(), *np.divmod(np.arange(height * width), width)
+            )
+        case Sparse(entries=stored):
+            places = stored.pattern or stored
+            return Coordinates(stored.values, places.rows, places.columns)
+        case Diagonal():
+            return Coordinates(linear_map.entries.ravel(), np.arange(width), np.arange(width))
+        case Chain():
+            return product(
+                *(coordinates_of(own, dtype) for own in (linear_map.outer, linear_map.inner))
+            )
+        case Slicewise():
+            return _of_slices(linear_map, dtype)
+        case Margins():
+            rows, columns = np.divmod(entries := np.arange(width), linear_map.in_shape[1])
+            sums = np.append(rows, linear_map.in_shape[0] + columns)
+            return Coordinates(jnp.ones(2 * width, dtype), sums, np.tile(entries, 2))
+        case Differences():
+            return _of_differences(linear_map, dtype)
+        case StackedMap():
+            return _of_stack(linear_map, dtype)
+    if not linear_map.is_selection:
+        return None
+    with jax.ensure_compile_time_eval():
+        picked = linear_map(jnp.arange(width, dtype=jnp.int32).reshape(linear_map.in_shape)).ravel()
+    sources = picked if is_traced(picked) else np.asarray(picked)
+    return Coordinates(jnp.ones(height, dtype), np.arange(height), sources)
+
+
+def _of_slices(linear_map: Slicewise, dtype: Any) -> Coordinates | None:
+    slicing, each = linear_map.slicing, coordinates_of(linear_map.map, dtype)
+    if each is None or not each.is_known:
+        return None
+    count, entries = math.prod(slicing.batch_shape), np.arange(linear_map.in_size)
+    slices = np.moveaxis(entries.reshape(slicing.shape), slicing.axes, range(-len(slicing.axes), 0))
+    rows = np.add.outer(linear_map.map.out_size * np.arange(count), each.rows)
+    columns = slices.reshape(count, -1)[:, each.columns]
+    return Coordinates(jnp.tile(each.values, count), rows.ravel(), columns.ravel())
+
+
+def _of_differences(linear_map: Differences, dtype: Any) -> Coordinates:
+    entries, blocks = np.arange(linear_map.in_size).reshape(linear_map.in_shape), []
+    for index, axis in enumerate(linear_map.axes):
+        here, there = (np.delete(entries, edge, axis).ravel() for edge in (-1, 0))
+        for sign, columns in ((-1, here), (1, there)):
+            blocks.append(
+                Coordinates(jnp.full(len(here), sign, dtype), index * entries.size + here, columns)
+            )
+    return concatenated(blocks, dtype)
+
+
+def _of_stack(linear_map: StackedMap, dtype: Any) -> Coordinates | None:
+    """Members with a known pattern all have the same one."""
+    members, count = linear_map.members, linear_map.out_shape[0]
+    first = coordinates_of(jax.tree.map(lambda leaf: leaf[0], members), dtype)
+    if first is None:
+        return None
+    each: Any = jax.vmap(lambda member: coordinates_of(member, dtype), axis_size=count)(members)
+    rows, columns = first[1:] if first.is_known else each[1:]
+    rows = members.out_size * np.arange(count)[:, None] + rows.reshape(-1, len(first.values))
+    columns = np.zeros((count, 1), int) + columns.reshape(-1, len(first.values))
+    return Coordinates(each.values.ravel(), rows.ravel(), columns.ravel())
