@@ -72,7 +72,8 @@ def judge(setting: Setting, point: Pair, segments: Array) -> Verdict:
         peaks=[imbalances / forces, violations / rows],
     )
     possible, curved, linear = reduced(sums=[jnp.abs(x) * summands.bending, x * bending, x * slope])
-    blurred = setting.rounding * possible > BLURRED * (jnp.abs(curved) + jnp.abs(linear))
+    objective = jnp.abs(curved) + jnp.abs(linear) + setting.guess.x * setting.guess.y
+    blurred = setting.rounding * possible > BLURRED * objective
     gap = total(gaps) / (work + penalties + lost * sizes.x * pull)
     error = jnp.maximum(jnp.maximum(imbalance, violation), gap)
     error = jnp.where(jnp.isnan(error + gap), jnp.inf, error)

@@ -130,7 +130,8 @@ def _solved(main: Setting, now: _State, found: Found, wanted: Array, may_descend
     """Huge multipliers may hold x on rows that would open into a ray, but for their rounding."""
     best = select(wanted & (found.best.error <= now.best.error), found.best, now.best)
     far = main.is_far(best.point)
-    doubtful = found.diverged | far.x | (far.y & may_descend) | (best.error > main.tol)
+    held = (far.y | best.blurred) & may_descend
+    doubtful = found.diverged | far.x | held | (best.error > main.tol)
     return now._replace(best=best, doubtful=wanted & doubtful, far=far.x)
 
 
@@ -156,9 +157,9 @@ def _investigated(
 def _reported(
     main: Setting, units: Pair, end: _State, may_descend: Array
 ) -> tuple[Outcome, Proofs]:
-    """A far x that only rounding has made feasible, or holds in place, is no answer."""
+    """An x that only rounding has made feasible, or holds in place, is no answer."""
     (x, y), segments, error, blurred = end.best
-    flimsy = end.far & (end.apart | (may_descend & blurred))
+    flimsy = (end.far & end.apart) | (may_descend & blurred)
     infeasible, unbounded = end.status == Status.INFEASIBLE, end.status == Status.UNBOUNDED
     converged = (end.status == Status.MAX_SWEEPS) & (error <= main.tol) & ~flimsy
     status = jnp.where(converged, Status.CONVERGED, end.status).astype(jnp.int32)
