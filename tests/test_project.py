@@ -17,6 +17,7 @@ LAYERS = [
     "_base",
     "_linalg",
     "_kkt",
+    "_cones",
     "_solution",
     "_terms",
     "_plan",

@@ -1,6 +1,6 @@
 """The dense back end: eliminate the rows or the variables, and take a Cholesky factor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import epsilon, matmul
-from dykstax._kkt.matrices import Matrices, Pair, Products, Solver
+from dykstax._kkt.blocks import Blocks
+from dykstax._kkt.lanewise import lanes_of
+from dykstax._kkt.matrices import Frame, Matrices, Pair, Products, Solver
 from dykstax._linalg.lapack import cholesky, cholesky_solve
 
 RIDGE = 4  # roundings of each pivot, which keep a sum of squares definite
@@ -57,6 +59,22 @@ class DenseMatrices(Matrices):
         x, y = units.x.T, units.y.T
         couplings = jax.tree.map(lambda P: x[..., None] * P * x[:, None], self.couplings)
         return self._replace(couplings=couplings)._with_rows(y[..., None] * self.rows * x[:, None])
+
+    def turned(self, blocks: Blocks, frames: Sequence[Frame]) -> Self:
+        """Here each lane has blocks of its own, and the columns stand in for lanes."""
+        lanes, width = lanes_of(*jax.tree.leaves(frames)), self.rows.shape[2]
+        rows = jnp.broadcast_to(self.rows, (lanes, self.height, width))
+        *pieces, rest = jax.lax.split(rows, [*blocks.heights, self.height - blocks.height], 1)
+
+        def lanes_first(leaf: Array) -> Array:
+            whole = jnp.broadcast_to(leaf, (*leaf.shape[:2], lanes))
+            return jnp.moveaxis(whole, -1, 0).reshape(-1, leaf.shape[1], 1)
+
+        turned = [
+            jax.tree.map(lanes_first, frame).into(own.reshape(-1, size, width)).reshape(own.shape)
+            for frame, own, (_, size) in zip(frames, pieces, blocks.shapes, strict=True)
+        ]
+        return self._with_rows(jnp.concatenate([*turned, rest], axis=1))
 
     def factor(self, diagonal: Array, compliance: Array) -> Solver:
         rows, columns = self.rows, self.rows.mT if self.columns is None else self.columns

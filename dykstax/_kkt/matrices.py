@@ -1,11 +1,12 @@
 """What a back end offers: products with the matrices of a system, and a solver for it."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 from jax import Array
 
 from dykstax._base.node import Node
+from dykstax._kkt.blocks import Blocks
 
 
 class Pair(NamedTuple):
@@ -22,6 +23,17 @@ class Products(NamedTuple):
 
 
 Solver = Callable[[Pair], Pair]
+
+
+class Frame(Protocol):
+    """An orthogonal matrix for each block of a family, as a pytree.
+
+    Its leaves and its vectors have the axes (block, entry, lane).
+    """
+
+    def into(self, v: Array) -> Array: ...
+
+    def back(self, v: Array) -> Array: ...
 
 
 class Matrices(Node):
@@ -53,6 +65,10 @@ class Matrices(Node):
 
     def scaled(self, units: Pair) -> Self:
         """``units.x · P · units.x`` and ``units.y · C · units.x``."""
+        raise NotImplementedError
+
+    def turned(self, blocks: Blocks, frames: Sequence[Frame]) -> "Matrices":
+        """With the rows of each block taken into its frame. It serves products and a factor."""
         raise NotImplementedError
 
     def factor(self, diagonal: Array, compliance: Array) -> Solver:

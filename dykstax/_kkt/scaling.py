@@ -17,20 +17,22 @@ def equilibrated(system: System) -> tuple[System, Pair]:
     """The system in x over ``units.x`` and y over ``units.y``, by Sinkhorn's steps on its squares.
 
     The units are powers of two, so nothing is rounded. They depend on the matrices alone, and
-    members that share those share the work.
+    members that share those share the work. The rows of a block have one unit.
     """
     matrices, curvature = system.matrices.prepared(), jnp.abs(system.diagonal)
     lanes = lanes_of(*jax.tree.leaves(system))
     ones = Pair(*(jnp.ones((size, lanes)) for size in (len(curvature), matrices.height)))
     # A row of one entry is a bound. It fits any units, so it must not hold on to the first ones.
     links = matrices.mapped(jnp.zeros_like, lambda C: jnp.sign(C) ** 2).products(ones).image > 1
+    if system.blocks.shapes:
+        links = system.blocks.placed(jnp.ones((system.blocks.height, 1), bool), links)
     squares = matrices.mapped(jnp.zeros_like, jnp.square)
 
     def balance(turn: Array, units: Pair) -> Pair:
         _, columns, rows = squares.products(Pair(units.x, jnp.where(links, units.y, 0)))
         columns += curvature / typical(curvature * units.x, 1.0)
         x = jnp.where((turn % 2 == 1) & (columns > 0), 1 / columns, units.x)
-        return Pair(x, jnp.where(turn % 2 == 0, divide(1, rows, 1), units.y))
+        return Pair(x, jnp.where(turn % 2 == 0, divide(1, system.blocks.largest(rows), 1), units.y))
 
     squared = count_through(0, HALF_STEPS, balance, varying_alike(ones, system))
     x, y = (

@@ -7,6 +7,7 @@ The diagonal D ≥ 0 is the compliance of the rows. A factor exists once both di
 regularized, and refinement then solves the system as it stands.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,8 +17,9 @@ from jax import Array
 from dykstax._base.arithmetic import add_scaled, divide, select, total
 from dykstax._base.control import typed_like, varying_alike
 from dykstax._base.node import Node, static
+from dykstax._kkt.blocks import Blocks
 from dykstax._kkt.lanewise import in_any_lane, joined, reduced, stacked_loop, summed
-from dykstax._kkt.matrices import Matrices, Pair, Products, Solver
+from dykstax._kkt.matrices import Frame, Matrices, Pair, Products, Solver
 
 LOOSE = 1e30  # the compliance of a row that is left out
 REGULARIZATION = 3e-8  # a little above the root of the rounding
@@ -32,6 +34,7 @@ class System(Node):
     matrices: Matrices
     diagonal: Array  # of P
     copies: int = static()
+    blocks: Blocks = static(default=Blocks())
 
     def split(self, rows: Array) -> list[Array]:
         """The values for the matrices' own rows, and for each copy of the identity."""
@@ -51,6 +54,9 @@ class System(Node):
         if matrices.is_coupled:
             matrices = matrices.mapped(lambda P: weight * P, lambda C: C)
         return self._replace(matrices=matrices, diagonal=weight * self.diagonal)
+
+    def turned(self, frames: Sequence[Frame]) -> Self:
+        return self._replace(matrices=self.matrices.turned(self.blocks, frames))
 
     def magnitudes(self, point: Pair) -> Products:
         """The sizes of what adds up to each entry of the products."""
