@@ -133,6 +133,10 @@ def _forward_mode(primals: Any, tangents: Any) -> Any:
     return _forward_by_reverse(Closure.__call__, primals, tangents)
 
 
-def all_differentiable(tree: PyTree) -> bool:
+def closures_in(tree: PyTree) -> list[Closure]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
-    return all(node.differentiable for node in nodes if isinstance(node, Closure))
+    return [node for node in nodes if isinstance(node, Closure)]
+
+
+def all_differentiable(tree: PyTree) -> bool:
+    return all(closure.differentiable for closure in closures_in(tree))

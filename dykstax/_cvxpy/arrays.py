@@ -10,7 +10,7 @@ from jax import Array
 
 from dykstax._base.indexing import sums_by_place
 from dykstax._cvxpy.canonical import CONSTANT, Entries
-from dykstax._linalg.matrices import from_coordinates, is_better_dense
+from dykstax._linalg.matrices import SMALL_MATRIX, from_coordinates, is_better_dense
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Values:
         height, width = entries.shape
         flat = entries.rows.astype(np.int64) * width + entries.columns
         stored, places = np.unique(flat, return_inverse=True)
-        if is_better_dense(height * width, len(stored)):
+        if is_better_dense(height * width, len(stored), is_of_many=width**2 > SMALL_MATRIX):
             return self._summed(entries, flat, height * width).reshape(height, width)
         values = self._summed(entries, places, len(stored))
-        return from_coordinates(values, *np.divmod(stored, width), entries.shape)
+        return from_coordinates(values, *np.divmod(stored, width), entries.shape, keep=True)
 
     def _summed(self, entries: Entries, places: np.ndarray, size: int) -> Any:
         constant = entries.sources == CONSTANT

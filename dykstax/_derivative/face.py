@@ -16,7 +16,8 @@ from dykstax._base.arithmetic import divide, epsilon, largest, select
 from dykstax._base.batching import where_needed
 from dykstax._base.control import batch_max, batched_alike, loop
 from dykstax._base.node import Node
-from dykstax._derivative.factored import by_factor
+from dykstax._cones.product import Pairing
+from dykstax._derivative.factored import Curved, by_factor
 from dykstax._derivative.system import Accuracy
 from dykstax._faces import segments as graph
 from dykstax._faces.tableau import Attempt
@@ -34,6 +35,7 @@ class FaceSystem(Node):
     x: Array
     segments: Array
     held: Array  # the active rows, and those that touch x and may have to share their work
+    curved: Curved | None
 
     @classmethod
     def of(
@@ -42,6 +44,7 @@ class FaceSystem(Node):
         x: Array,
         y: Array,
         segments: Array,
+        pairing: Pairing | None,
         attempt: Attempt | None,
         rows_move: bool,
     ) -> Self:
@@ -64,7 +67,9 @@ class FaceSystem(Node):
             spare = idle & (sides != 0) & ~beyond & (near > 0)
             segments = jnp.where(spare, sides, segments)
         held = graph.is_active(bounds, segments)
-        return cls(program, attempt, x, segments, held)
+        curved = pairing and Curved(pairing, y[: len(pairing.slack)])
+        held = held.at[: len(curved.y)].set(True) if curved else held
+        return cls(program, attempt, x, segments, held, curved)
 
 
 @jax.jit  # both directions of the derivative, and each pass of `vmap`, then share one trace
@@ -74,7 +79,7 @@ def solve_on_face(system: FaceSystem, rhs: Array, accuracy: Accuracy) -> tuple[A
     rhs = divide(rhs, size)
 
     def factored() -> tuple[Array, Array]:
-        return by_factor(system.program, system.held, rhs, accuracy)
+        return by_factor(system.program, system.held, None, system.curved, rhs, accuracy)
 
     if system.attempt is None:
         solution, accurate = factored()

@@ -9,6 +9,7 @@ from jax import Array
 from dykstax._base.arithmetic import divide, select, subtract
 from dykstax._base.control import varying_alike
 from dykstax._base.lanes import in_float64_lanes
+from dykstax._cones.product import Cones, Pairing
 from dykstax._derivative.system import Accuracy
 from dykstax._kkt.lanewise import in_any_lane, joined, lanes_of, reduced, stacked_loop, summed
 from dykstax._kkt.matrices import Pair
@@ -24,17 +25,36 @@ ROUNDINGS = 4  # of the data, within which rows count as dependent
 MOST_ATTEMPTS = 4
 
 
-def by_factor(program: Program, held: Array, rhs: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-    """dx and dy as one array, and whether they are accurate."""
+class Curved(NamedTuple):
+    """Where the cones stand."""
+
+    pairing: Pairing
+    y: Array
+
+
+def by_factor(
+    program: Program,
+    held: Array,
+    compliance: Array | None,
+    curved: Curved | None,
+    rhs: Array,
+    accuracy: Accuracy,
+) -> tuple[Array, Array]:
+    """dx and dy as one array, and whether they are accurate. A held row may have a compliance."""
     arrangement = Arrangement(program)
     form, (a, b) = arrangement.form(program.bounds), jnp.split(rhs, [arrangement.width])
-    rigid = arrangement.placed(held.astype(rhs.dtype))
+    rigid, compliances = arrangement.placed(held.astype(rhs.dtype)), form.compliance
+    if compliance is not None:
+        compliances += arrangement.placed(jnp.where(held, compliance, 0))
+        rigid = jnp.where(compliances > 0, 0, rigid)
     given = (
         form.system,
-        form.compliance,
+        compliances,
         rigid,
         Pair(a, arrangement.placed(jnp.where(held, b, 0))),
         accuracy,
+        form.cones,
+        curved,
     )
     (dx, dy), accurate = in_float64_lanes(_solve, given, rhs.dtype, arrangement.footprint)
     return jnp.append(dx, jnp.where(held, arrangement.picked(dy), 0)), accurate
@@ -51,19 +71,26 @@ class _Attempt(NamedTuple):
 
 
 def _solve(
-    given: tuple[System, Array, Array, Pair, Accuracy], rounding: float
+    given: tuple[System, Array, Array, Pair, Accuracy, Cones | None, Curved | None], rounding: float
 ) -> tuple[Pair, Array]:
     """Plain refinement comes first, for what it cannot remove shows whether the system is singular.
 
     A b that dependent rows cannot meet is then met in the sense of least squares. An a along a
     flat direction has no answer.
     """
-    system, compliance, rigid, rhs, accuracy = given
+    system, compliance, rigid, rhs, accuracy, cones, curved = given
     ones = jnp.ones(lanes_of(*jax.tree.leaves(given)))
     system, units = equilibrated(system)
     rhs, compliance = Pair(ones * units.x * rhs.x, ones * units.y * rhs.y), units.y**2 * compliance
     sizes = Pair(ones, ones * typical(joined([system.diagonal, divide(1, compliance)]), 1.0))
     compliance = jnp.where((rigid > 0) | (compliance > 0), compliance, LOOSE)
+    if cones and curved:
+        own, (slack, step) = units.y[: cones.height], curved.pairing
+        face, blocks = cones.face(ones * own * slack, curved.y / own, own**2 * step), cones.blocks
+        system, rhs = system.turned(face.frames.each), rhs._replace(y=face.frames.into(rhs.y))
+        compliance = blocks.placed(face.compliance, compliance)
+        rigid = blocks.placed(1.0 * (face.compliance == 0), rigid)
+        sizes = sizes._replace(y=ones / jnp.min(own**2 * step, axis=0))
 
     def attempt(now: _Attempt) -> _Attempt:
         careful, rhs = now.careful, now.rhs
@@ -114,4 +141,5 @@ def _solve(
     end = stacked_loop(
         lambda now: now.open & (now.count < MOST_ATTEMPTS), attempt, varying_alike(start, given)
     )
-    return Pair(units.x * end.solution.x, units.y * end.solution.y), end.accurate
+    dy = face.frames.back(end.solution.y) if cones else end.solution.y
+    return Pair(units.x * end.solution.x, units.y * dy), end.accurate

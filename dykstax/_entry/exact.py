@@ -1,4 +1,4 @@
-"""Polyhedral problems that are solved whole, by exact SHQP or the interior-point method."""
+"""Programs that are solved whole, by exact SHQP or the interior-point method."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import has_nan, inner, largest, select, zeros_like
+from dykstax._base.arithmetic import divide, has_nan, inner, largest, select, zeros_like
 from dykstax._base.batching import where_needed
 from dykstax._derivative.active_set import Point, Solved, implicit_point
 from dykstax._derivative.implicit import Answer, without_nan
@@ -27,7 +27,7 @@ from dykstax._solution import Status
 
 def solve_exactly(setup: Setup, outline: Outline, quick: bool) -> Served:
     """With ``quick``, the interior-point method takes only what exact SHQP leaves."""
-    program, shape = outline.program(), setup.layout.shape
+    program = outline.program()
     frozen, objective = jax.lax.stop_gradient(program), program.objective
     start, hopeful = _start(setup, outline, frozen), quick and setup.request.hopeful
 
@@ -35,6 +35,7 @@ def solve_exactly(setup: Setup, outline: Outline, quick: bool) -> Served:
     curved = [part for part in objective.parts if not part.atom._traits.linear]
     alone = quick and not outline.anchored and len(curved) == 1 and not objective.is_diagonal
     valid = setup.validity.in_range & (alone | setup.validity.convex)
+    valid &= setup.validity.numbers if outline.curved else True
     for leaf in jax.tree.leaves(frozen.bounds):
         valid &= ~has_nan(leaf)
 
@@ -48,13 +49,14 @@ def solve_exactly(setup: Setup, outline: Outline, quick: bool) -> Served:
         outcome, proofs, made = _quickly(frozen, start, None if hopeful else surely)
     else:
         (outcome, proofs), made = surely(start), None
+    outcome = outcome._replace(x=outline.frozen().snapped(outcome.x, outcome.pairing))
     status = jnp.where(valid, outcome.status, Status.INVALID).astype(jnp.int32)
     usable, converged = status <= Status.MAX_SWEEPS, status == Status.CONVERGED
     value = frozen.objective.value(outcome.x) + frozen.penalty(outcome.x)
     gap = value - _lower_bound(frozen, outcome)
     accuracy = setup.derivative_accuracy(outcome.residual)
     found = Point(outcome.x, outcome.y, value)
-    solved = Solved(found, outcome.segments, made, usable, converged, accuracy)
+    solved = Solved(found, outcome.segments, outcome.pairing, made, usable, converged, accuracy)
     point = implicit_point(program, solved)
 
     quadratic = jax.tree.map(without_nan, objective).duals(
@@ -62,9 +64,9 @@ def solve_exactly(setup: Setup, outline: Outline, quick: bool) -> Served:
     )
     quadratic = tuple(jnp.where(usable, y, jax.lax.stop_gradient(y)) for y in quadratic)
     duals = outline.to_parts(point.y, quadratic)
-    answer = Answer(point.x.reshape(shape), duals, point.value, point.value - gap)
+    answer = Answer(outline.to_x(point.x), duals, point.value, point.value - gap)
     normals = outline.to_parts(proofs.normals, tuple(map(jnp.zeros_like, quadratic)))
-    ray = None if outline.anchored else proofs.ray.reshape(shape)
+    ray = None if outline.anchored else outline.to_x(proofs.ray)
     if setup.request.progress:
         progress.report(outcome.steps, outcome.residual, last=True)
     solution = setup.solution(answer, Report(status, outcome.steps, outcome.residual, normals, ray))
@@ -95,15 +97,15 @@ def _quickly(
 
 def _start(setup: Setup, outline: Outline, program: Program) -> Start:
     """With an anchor a cold start is the origin, which is nearer than a far x0 can be."""
-    x = jax.lax.stop_gradient(setup.problem.centre).ravel()
+    x = outline.padded(jax.lax.stop_gradient(setup.problem.centre))
     x = jnp.zeros_like(x) if outline.anchored else x
     cold = Start(x, None, None, jnp.asarray(False), jnp.int32(0), setup.sweep_limit(), setup.tol)
     if setup.request.warm is None:
         return cold
     status, earlier, duals = setup.warm_start()
-    y = jax.lax.stop_gradient(outline.to_rows(duals, earlier))
+    earlier, y = outline.frozen().guess(earlier, duals)
     trusted = (status <= Status.MAX_SWEEPS) & (largest((earlier, y)) < jnp.inf)
-    guess = earlier.ravel(), y, graph.segments_of(graph.effective(program.bounds), y)
+    guess = earlier, y, graph.segments_of(graph.effective(program.bounds), y)
     x, y, segments = select(trusted, guess, (x, 0, 0))
     return cold._replace(x=x, y=y, segments=segments, guessed=trusted)
 
@@ -112,8 +114,10 @@ def _lower_bound(program: Program, outcome: Outcome) -> Array:
     """The Lagrangian, less what it can still fall by under the weights alone."""
     objective, x, y = program.objective, outcome.x, outcome.y
     ends = jnp.where(y == 0, 0, graph.bound_at(program.bounds, y))
+    if program.cones:
+        ends = ends.at[: program.cones.height].set(-program.cones.offset)
     lagrangian = objective.value(x) + inner(y, program.image(x) - ends)
     if objective.weights is None:
         return lagrangian
     gradient = (objective.gradient(x) + program.force(y)).reshape(objective.shape)
-    return lagrangian - inner(gradient, gradient / objective.weights) / 2
+    return lagrangian - inner(gradient, divide(gradient, objective.weights)) / 2

@@ -48,21 +48,21 @@ def required_outline(setup: Setup) -> Outline:
         alone = setup.problem._replace(parts=tuple(parts[index] for index in own))
         if Outline.of(alone, setup.anchored) is None:
             raise TypeError(
-                f"InteriorPoint: term {group[0]} ({type(term).__name__}) is neither quadratic nor "
-                "given by linear rows; leave `method` out, or use `Newton()`"
+                f"InteriorPoint: term {group[0]} ({type(term).__name__}) has no form in "
+                "rows and cones; leave `method` out, or use `Newton()`"
             )
     outline = Outline.of(setup.problem, setup.anchored)
     assert outline is not None
     if Arrangement(outline.program()).back_end is None:
         raise ValueError(
-            "InteriorPoint: a linear function or a chain of maps is too large to store as a dense "
-            "matrix; give it as one sparse matrix, or leave `method` out"
+            "InteriorPoint: a linear function, a chain of maps or a cone is too large to store as "
+            "a dense matrix; give a map as one sparse matrix, or leave `method` out"
         )
     return outline
 
 
 def with_newton_inside(setup: Setup) -> Setup:
-    """On a polyhedral problem, Newton steps are those of the interior-point method."""
+    """On a problem of rows and cones, Newton steps are those of the interior-point method."""
     if not isinstance(setup.request.method, Newton):
         return setup
     outline = Outline.of(setup.problem, setup.anchored)

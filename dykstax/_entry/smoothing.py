@@ -1,6 +1,7 @@
 """The option ``smoothing``: x keeps its value, and takes the derivative of a barrier problem.
 
-That problem is solved only when a derivative is asked for.
+That problem is solved only when a derivative is asked for: by interior-point steps if it is
+polyhedral, and otherwise by Newton steps on atoms that stand for the barriers.
 """
 
 import dataclasses
@@ -13,16 +14,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import nan_where
+from dykstax._derivative.central import Centred, implicit_centre
 from dykstax._derivative.implicit import partial_jvp
 from dykstax._entry.iterative import plan_for
 from dykstax._entry.request import Request, Served
 from dykstax._entry.setup import Setup
 from dykstax._linalg.maps import Chain, Identity, chain
-from dykstax._methods.choice import Start
+from dykstax._methods.choice import Start, suits_interior_point
 from dykstax._methods.dispatch import run_first
+from dykstax._methods.interior.centre import central_point
+from dykstax._plan.program import Outline, Program
 from dykstax._plan.stacks import StackedMap
+from dykstax._plan.standard_form import Arrangement
 from dykstax._solution import Solution, Status
 from dykstax._terms.barriers import Barrier, HalfLine, RoundedKink
+from dykstax._terms.bounds import Bounds
+from dykstax._terms.planes import Linear
 from dykstax._terms.term import Part
 
 
@@ -55,6 +62,9 @@ def _central_point(anchored: bool, exact: Solution, request: Request) -> Any:
     x = jnp.where(usable, setup.layout.pack(exact.x), 0)
     given = jnp.asarray(jax.lax.stop_gradient(request.smoothing), x.dtype)
     weight = jnp.maximum(given, jnp.finfo(x.dtype).tiny ** 0.4)  # a traced one may be zero
+    outline = Outline.of(setup.problem, anchored)
+    if outline is not None and not outline.curved and suits_interior_point(outline):
+        return _on_the_path(setup, outline, weight, usable & (given >= 0))
     parts = tuple(own for part in setup.problem.parts for own in _rounded(part, weight))
     if not parts:
         return request.x0
@@ -68,6 +78,37 @@ def _central_point(anchored: bool, exact: Solution, request: Request) -> Any:
     answer, status = setup.implicit_answer(plan, run)
     found = (status <= Status.MAX_SWEEPS) & (run.iterate.residual <= setup.tol**0.5)
     return setup.layout.restore(answer.x * nan_where(usable & ~found, jnp.ones_like(weight)))
+
+
+def _on_the_path(setup: Setup, outline: Outline, weight: Array, usable: Array) -> Any:
+    program = outline.program()
+    frozen, held = _with_one_sided_kinks(jax.lax.stop_gradient(program))
+    least = program.bounds.least
+    point, found = central_point(Arrangement(frozen), weight, setup.tol, usable)
+    if least is not None:
+        point = point._replace(
+            y=point.y + jax.lax.stop_gradient(jnp.where(jnp.isinf(least), 0, least))
+        )
+    centred = Centred(point, weight, held, usable, found, setup.derivative_accuracy(setup.tol))
+    return setup.layout.restore(outline.to_x(implicit_centre(program, centred).x))
+
+
+def _with_one_sided_kinks(program: Program) -> tuple[Program, Array]:
+    """A kink is a slope and a soft upper bound. Also the rows that are left with a barrier."""
+    lower, upper, least, most = program.bounds
+    # A zero row constrains nothing, and may have no inside.
+    idle = program.image_sizes(jnp.ones_like(lower, shape=program.maps[0].in_size)) == 0
+    objective = program.objective
+    if most is not None:
+        soft, idle = jnp.isfinite(least), idle | (least == most)
+        slope = program.force(jnp.where(soft, least, 0)).reshape(objective.shape)
+        tilt = Part(Identity(objective.shape), Linear._of(c=slope))
+        objective = objective._replace(parts=(*objective.parts, tilt))
+        upper = jnp.where(soft & jnp.isfinite(lower), lower, upper)
+        lower, most = jnp.where(soft, -jnp.inf, lower), jnp.where(soft, most - least, most)
+    lower, upper = jnp.where(idle, -jnp.inf, lower), jnp.where(idle, jnp.inf, upper)
+    bounds = Bounds(lower, upper, least, most)
+    return Program(objective, program.maps, bounds), jnp.isfinite(lower) | jnp.isfinite(upper)
 
 
 def _rounded(part: Part, weight: Array) -> Iterator[Part]:

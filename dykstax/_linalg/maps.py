@@ -1,13 +1,14 @@
 """Linear maps between arrays: the protocol, and the maps that store no matrix."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dykstax._base.arithmetic import total
 from dykstax._base.closure import Closure
 from dykstax._base.node import Node, static
 
@@ -214,6 +215,28 @@ class Chain(LinearMap):
         if self.inner.is_entrywise or self.outer.is_entrywise:
             return self.inner.column_squares(self.outer.column_squares(weights))
         return super().column_squares(weights)
+
+
+class Joined(LinearMap):
+    """The images under several maps, one after the other in a vector."""
+
+    members: tuple[LinearMap, ...]
+
+    @classmethod
+    def of(cls, members: Sequence[LinearMap]) -> Self:
+        return cls(members[0].in_shape, (sum(own.out_size for own in members),), tuple(members))
+
+    @property
+    def stored_entries(self) -> int:
+        return sum(own.stored_entries for own in self.members)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.concatenate([own(x).ravel() for own in self.members])
+
+    def adjoint(self, y: Array) -> Array:
+        pieces = jax.lax.split(y, [own.out_size for own in self.members])
+        pairs = zip(self.members, pieces, strict=True)
+        return total(own.adjoint(piece.reshape(own.out_shape)) for own, piece in pairs)
 
 
 def chain(outer: LinearMap, inner: LinearMap) -> LinearMap:

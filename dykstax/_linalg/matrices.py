@@ -50,8 +50,14 @@ class SparseMatrix(Node):
     pattern: Pattern | None = static()
 
 
-def is_better_dense(positions: int, stored: int) -> bool:
-    return positions <= max(4 * stored, SMALL_MATRIX)
+def is_better_dense(positions: int, stored: int, is_of_many: bool = False) -> bool:
+    """A few sparse rows of a large program would fill its factor if they were stored densely."""
+    return positions <= max(4 * stored, 0 if is_of_many else SMALL_MATRIX)
+
+
+def has_pattern(linear_map: LinearMap) -> bool:
+    nodes = jax.tree.leaves(linear_map, is_leaf=lambda node: isinstance(node, SparseMatrix))
+    return any(isinstance(node, SparseMatrix) and node.pattern for node in nodes)
 
 
 def as_matrix(value: Any, label: str) -> Numbers | SparseMatrix:
@@ -91,8 +97,13 @@ def _from_jax(value: Any, label: str) -> SparseMatrix:
     )
 
 
-def from_coordinates(values: Numbers, rows: Any, columns: Any, shape: Any) -> SparseMatrix:
-    """Sort by row and add duplicates, which would otherwise falsify the lengths of the rows."""
+def from_coordinates(
+    values: Numbers, rows: Any, columns: Any, shape: Any, keep: bool = False
+) -> SparseMatrix:
+    """Sort by row and add duplicates, which would otherwise falsify the lengths of the rows.
+
+    Without ``keep`` a small matrix has no pattern, so that a new one does not recompile.
+    """
     height, width = map(int, shape)
     places, slots = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
     if is_traced(values):
@@ -100,7 +111,7 @@ def from_coordinates(values: Numbers, rows: Any, columns: Any, shape: Any) -> Sp
     else:
         values = np.bincount(slots, values.astype(float), places.size).astype(float)
     rows, columns = (index.astype(np.int32) for index in np.divmod(places, max(width, 1)))
-    pattern = Pattern(rows, columns) if height * width > SMALL_MATRIX else None
+    pattern = Pattern(rows, columns) if keep or height * width > SMALL_MATRIX else None
     return SparseMatrix(values, rows, columns, (height, width), pattern)
 
 

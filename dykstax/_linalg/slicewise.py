@@ -6,6 +6,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dykstax._base.node import Node, static
@@ -25,6 +26,13 @@ class Slicing(Node):
     @property
     def batch_shape(self) -> Shape:
         return tuple(length for axis, length in enumerate(self.shape) if axis not in self.axes)
+
+    @property
+    def entries(self) -> np.ndarray:
+        """A row for each slice, of its places in the flattened array."""
+        places = np.arange(math.prod(self.shape)).reshape(self.shape)
+        slices = np.moveaxis(places, self.axes, range(-len(self.axes), 0))
+        return slices.reshape(math.prod(self.batch_shape), math.prod(self.slice_shape))
 
     def stacked(self, x: Array) -> Array:
         """The array with the axes of a slice last."""

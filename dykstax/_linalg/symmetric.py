@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dykstax._base.arithmetic import epsilon, largest, matmul
 from dykstax._base.control import varying_alike
 from dykstax._base.inputs import is_traced, rounding_of
 from dykstax._base.layout import Layout
@@ -23,7 +24,7 @@ from dykstax._linalg.matrices import (
     scaled_on_both_sides,
 )
 from dykstax._linalg.resolvents import Diagonalized, iterated_solve
-from dykstax._linalg.spectral import symmetric_part
+from dykstax._linalg.spectral import symmetric_part, variation
 
 
 class Form(Node):
@@ -47,6 +48,11 @@ class Form(Node):
             if np.array_equal(columns[order], rows) and np.array_equal(rows[order], columns):
                 mirror, is_diagonal = order, np.array_equal(rows, columns)
         return cls(matrix, mirror, is_diagonal, rounding_of(value, matrix))
+
+    @property
+    def has_root(self) -> bool:
+        """Not before it is bound."""
+        return False
 
     def is_indefinite(self) -> bool:
         """False also if the entries are traced."""
@@ -126,6 +132,34 @@ class BoundForm(Node):
         if self.factor is not None or self.is_diagonal or stays_sparse(self.product):
             return self
         return self._replace(factor=Diagonalized.of(self.product.matrix(self.diagonal.dtype)))
+
+    @property
+    def has_root(self) -> bool:
+        return self.is_diagonal or not stays_sparse(self.product)
+
+    def root(self) -> Array:
+        """An R with ``RᵀR`` the matrix, to second order in its changes. A diagonal is one column.
+
+        A zero eigenvalue would leave R no derivative, so it is raised to the rounding squared.
+        """
+        unit = jax.lax.stop_gradient(largest(self.diagonal))
+        floor = epsilon(unit) ** 2 * jnp.where(unit > 0, unit, 1)
+        if self.is_diagonal:
+            values = self.diagonal.reshape(-1, 1)
+            return jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(values), floor) + variation(values))
+        matrix = self.product.matrix(unit.dtype)
+        eigen = Diagonalized.of(matrix)
+        roots, basis = jnp.sqrt(jnp.maximum(eigen.curvatures, floor))[::-1], eigen.basis[:, ::-1]
+        change = matmul(basis.T, matmul(variation(matrix), basis)) / roots[:, None] / roots[None]
+
+        def upper_half(own: Array) -> Array:
+            return (jnp.triu(own) + jnp.triu(own, 1)) / 2
+
+        first = upper_half(change)
+        cholesky = (
+            jnp.eye(len(roots), dtype=unit.dtype) + first - upper_half(matmul(first.T, first))
+        )
+        return matmul(cholesky * roots[None], basis.T)
 
     def resolvent(self, rhs: Array, step: Array) -> Array:
         """``(I + step·P)⁻¹ rhs``, differentiated implicitly."""

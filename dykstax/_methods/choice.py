@@ -19,6 +19,8 @@ CROWDED = 1.25  # inequalities for each free dimension: sweeps crawl when there 
 MOST_CROWDED_VARIABLES = 64
 FEWEST_SPARSE_VARIABLES = 128  # up to here exact SHQP is quicker, even on a sparse program
 MOST_DENSE_SIDE = 4096  # of a dense factor, which then takes a second
+MOST_CURVED_ROWS = 2**18  # more would take longer to plan than most problems take to sweep
+MOST_TURNED = 2**33  # products in a dense step with cones: a semidefinite x of side 45
 MOST_FEW_ROWS = 256  # a dense factor of this side costs about as much as the products around it
 MOST_WORK_PER_ENTRY = 1000  # in a sparse factor; beyond it quick steps are worth a try
 
@@ -40,6 +42,10 @@ def choose(problem: Problem, outline: Outline | None, anchored: bool) -> Start:
     primal = not anchored or any(own.opaque for own in traits)
     if working_set_size(problem.parts) > 0:
         return Start.WORKING_SETS
+    if outline is not None and outline.curved:
+        if _is_a_cone_program(outline):
+            return Start.INTERIOR_POINT
+        outline = None
     if outline is not None and _starts_inside(outline):
         return Start.INTERIOR_POINT
     if outline is not None and _starts_exactly(outline):
@@ -57,23 +63,50 @@ def suits_interior_point(outline: Outline) -> bool:
     """Whether it has a factor. Without a stored matrix, products are too cheap for one to pay."""
     if _is_small(outline) or not outline.problem.centre.size:
         return _is_small(outline)
+    if outline.curved and not _is_worth_lifting(outline):
+        return False
     arrangement = Arrangement(outline.program())
     if not all(own.stored_entries or own.is_selection for own in arrangement.row_maps):
         return False
     if arrangement.back_end is DenseMatrices:
-        return 0 < arrangement.dense_side <= MOST_DENSE_SIDE
+        side = arrangement.dense_side
+        turns_in_time = not arrangement.program.cones or arrangement.height * side**2 <= MOST_TURNED
+        return 0 < side <= MOST_DENSE_SIDE and turns_in_time
     return arrangement.back_end is SparseMatrices
+
+
+def _is_worth_lifting(outline: Outline) -> bool:
+    """A conic form stores rows of its own, so this goes by the maps of the problem."""
+    maps = [part.map for part in outline.curved]
+    if not all(own.stored_entries or own.is_selection for own in maps):
+        return False
+    stored = any(part.map.stored_entries for part in outline.problem.parts)
+    is_narrow = outline.problem.centre.size <= MOST_ROWS
+    return (stored or is_narrow) and sum(own.out_size for own in maps) <= MOST_CURVED_ROWS
+
+
+def _is_a_cone_program(outline: Outline) -> bool:
+    """Quicker steps come first in a projection, or where large curved terms act on x itself."""
+    if any(part.atom._traits.smooth for part in outline.curved):
+        return False
+    if outline.anchored:
+        return _starts_inside(outline)
+    is_small = outline.problem.centre.size <= MOST_NEWTON_VARIABLES
+    composed = any(part.map.stored_entries for part in outline.curved)
+    return (is_small or composed or _starts_inside(outline)) and suits_interior_point(outline)
 
 
 def _starts_inside(outline: Outline) -> bool:
     """Whether there are stored rows to meet, and a factor that costs only a few products."""
-    stored = sum(part.map.stored_entries for part in outline.row_parts)
+    stored = sum(part.map.stored_entries for part in (*outline.plain_rows, *outline.curved))
     if not stored or outline.problem.centre.size <= FEWEST_SPARSE_VARIABLES:
+        return False
+    if not suits_interior_point(outline):
         return False
     arrangement = Arrangement(outline.program())
     if arrangement.back_end is SparseMatrices:
         is_cheap = arrangement.work <= MOST_WORK_PER_ENTRY * (stored + arrangement.width)
-        return suits_interior_point(outline) and (is_cheap or outline.objective.is_linear)
+        return is_cheap or outline.objective.is_linear
     few_rows = arrangement.back_end is DenseMatrices and arrangement.dense_side <= MOST_FEW_ROWS
     return few_rows and not outline.anchored and not _is_small(outline)
 

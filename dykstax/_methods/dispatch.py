@@ -15,7 +15,7 @@ from dykstax._methods.interior.hand_over import finish_inside
 from dykstax._methods.loop.driver import Stepper, drive
 from dykstax._methods.loop.iterate import Goal, Run
 from dykstax._methods.loop.limits import patience_of, patience_within
-from dykstax._methods.newton.run import newton
+from dykstax._methods.newton.run import by_newton, newton
 from dykstax._methods.options import Dykstra, Newton
 from dykstax._methods.paper.ascent import ascent, default_style
 from dykstax._methods.paper.proximal_point import proximal_point
@@ -58,7 +58,7 @@ def _paper_sweeps(method: Dykstra, units: Units, plan: Plan, goal: Goal, run: Ru
 def run_first(start: Start, plan: Plan, goal: Goal, run: Run) -> Run:
     """The method that is quickest for most problems of this kind, while it promises to finish."""
     if start == Start.NEWTON:
-        return drive(newton(plan, goal, run), goal, run.sweeps)
+        return by_newton(plan, goal, run)
     if start == Start.WORKING_SETS:
         return drive(working_sets(plan, goal, run), goal, run.sweeps)
     if start == Start.GRADIENT_STEPS:
@@ -105,4 +105,4 @@ def _finish_by_newton(plan: Plan, goal: Goal, begin: Run, first: Run) -> Run:
     # Multipliers that have run off would bury Newton's steps in their rounding.
     sound = first.iterate.displacement <= RUNAWAY * first.iterate.size
     begin = select(sound, first, begin._replace(sweeps=first.sweeps))
-    return drive(newton(plan, goal, begin), goal, begin.sweeps)
+    return by_newton(plan, goal, begin)

@@ -72,7 +72,7 @@ class Newton(Node):
 
     A proximal step on the dual minimizes ``½‖x − x0‖² + Σ env(Kᵢ x + yᵢ/σ)`` by semismooth Newton,
     then updates y and raises σ. The automatic method turns to this by itself when sweeps are slow.
-    On a polyhedral problem with a factor, the steps are those of `InteriorPoint`.
+    On a problem that `InteriorPoint` can factor, the steps are that method's.
 
     >>> sets = [dx.Halfspace([0.0, 1.0], 0.0), dx.Halfspace([-0.001, -1.0], -1.0)]
     >>> print(dx.project([0.0, 0.0], sets, method=dx.Newton())[0].round(2))
@@ -83,8 +83,9 @@ class Newton(Node):
 class InteriorPoint(Node):
     """Primal-dual interior-point steps in float64, whatever the dtype of x, and an exact finish.
 
-    It takes terms that are quadratic or polyhedral, with dense or sparse matrices. The automatic
-    method starts with it on large sparse programs, and turns to it when quicker steps fail.
+    It takes terms that are quadratic, polyhedral or conic, with dense or sparse matrices. The
+    automatic method starts with it on cone programs and on large sparse ones, and turns to it when
+    quicker steps fail.
 
     >>> terms = [dx.Linear([-1.0, -2.0]), dx.Halfspace([1.0, 1.0], 1.0), dx.NonNegative()]
     >>> print(dx.minimize(terms, [0.0, 0.0], method=dx.InteriorPoint()).x)

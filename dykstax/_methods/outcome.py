@@ -1,8 +1,10 @@
-"""What the methods for polyhedral programs start from, and what they find."""
+"""What the methods for programs start from, and what they find."""
 
 from typing import NamedTuple
 
 from jax import Array
+
+from dykstax._cones.product import Pairing
 
 
 class Start(NamedTuple):
@@ -22,6 +24,7 @@ class Outcome(NamedTuple):
     status: Array
     steps: Array
     residual: Array
+    pairing: Pairing | None = None
 
 
 class Proofs(NamedTuple):

@@ -1,6 +1,8 @@
 """The entries of a linear map as a list, for the maps whose pattern can be told."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from dykstax._base.inputs import is_traced
-from dykstax._linalg.maps import Chain, LinearMap
+from dykstax._kkt.blocks import Blocks
+from dykstax._linalg.maps import Chain, Joined, LinearMap
 from dykstax._linalg.margins import Margins
 from dykstax._linalg.matrices import Dense, Diagonal, Sparse
 from dykstax._linalg.slicewise import Slicewise
@@ -17,6 +20,7 @@ from dykstax._linalg.stencil import Differences
 from dykstax._plan.stacks import StackedMap
 
 MOST_PRODUCTS = 2**24  # that the product of two matrices may be summed from
+MOST_IN_BLOCKS = 2**22  # entries; ordering more would take minutes
 
 
 class Coordinates(NamedTuple):
@@ -92,6 +96,8 @@ def coordinates_of(linear_map: LinearMap, dtype: Any) -> Coordinates | None:
             return product(
                 *(coordinates_of(own, dtype) for own in (linear_map.outer, linear_map.inner))
             )
+        case Joined():
+            return stacked_coordinates(linear_map.members, dtype)
         case Slicewise():
             return _of_slices(linear_map, dtype)
         case Margins():
@@ -110,14 +116,52 @@ def coordinates_of(linear_map: LinearMap, dtype: Any) -> Coordinates | None:
     return Coordinates(jnp.ones(height, dtype), np.arange(height), sources)
 
 
+def stacked_coordinates(maps: Sequence[LinearMap], dtype: Any) -> Coordinates | None:
+    """Of the maps' rows, one below the other."""
+    blocks, starts = [], itertools.accumulate((own.out_size for own in maps), initial=0)
+    for linear_map, start in zip(maps, starts, strict=False):
+        if (own := coordinates_of(linear_map, dtype)) is None:
+            return None
+        blocks.append(own._replace(rows=start + own.rows))
+    return concatenated(blocks, dtype)
+
+
+def in_whole_blocks(entries: Coordinates, blocks: Blocks) -> Coordinates | None:
+    """With zeros added, so that a column that meets a block has an entry in each of its rows.
+
+    Those entries come first, column by column of each block. None if they would be too many.
+    Long blocks stay as they are.
+    """
+    if not entries.is_known:
+        return None
+    first, room, pieces = 0, MOST_IN_BLOCKS, []
+    rest = np.ones(len(entries.rows), bool)
+    for (count, size), long in zip(blocks.shapes, blocks.long, strict=True):
+        inside = (entries.rows >= first) & (entries.rows < first + count * size)
+        start, first = first, first + count * size
+        if long:
+            continue
+        own, rest = entries.where(inside), rest & ~inside
+        owners, within = np.divmod(own.rows.astype(np.int64) - start, size)
+        width = int(own.columns.max(initial=0)) + 1
+        keys, slots = np.unique(owners * width + own.columns, return_inverse=True)
+        if (room := room - size * len(keys)) < 0:
+            return None
+        sources = np.full(size * len(keys), len(slots))
+        sources[size * slots + within] = np.arange(len(slots))
+        rows = np.add.outer(start + size * (keys // width), np.arange(size)).ravel()
+        values = jnp.pad(own.values, (0, 1))[jax.lax.optimization_barrier(sources.astype(np.int32))]
+        pieces.append(Coordinates(values, rows, np.repeat(keys % width, size)))
+    return concatenated([*pieces, entries.where(rest)], entries.values.dtype)
+
+
 def _of_slices(linear_map: Slicewise, dtype: Any) -> Coordinates | None:
     slicing, each = linear_map.slicing, coordinates_of(linear_map.map, dtype)
     if each is None or not each.is_known:
         return None
-    count, entries = math.prod(slicing.batch_shape), np.arange(linear_map.in_size)
-    slices = np.moveaxis(entries.reshape(slicing.shape), slicing.axes, range(-len(slicing.axes), 0))
+    count = math.prod(slicing.batch_shape)
     rows = np.add.outer(linear_map.map.out_size * np.arange(count), each.rows)
-    columns = slices.reshape(count, -1)[:, each.columns]
+    columns = slicing.entries[:, each.columns]
     return Coordinates(jnp.tile(each.values, count), rows.ravel(), columns.ravel())
 
 

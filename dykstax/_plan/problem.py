@@ -16,7 +16,7 @@ from dykstax._base.inputs import PyTree
 from dykstax._base.layout import Layout
 from dykstax._base.node import Node
 from dykstax._linalg.maps import Shape, chain
-from dykstax._linalg.matrices import Dense, Diagonal, is_better_dense
+from dykstax._linalg.matrices import Dense, Diagonal, has_pattern, is_better_dense
 from dykstax._plan.stacks import Groups, StackedAtom, StackedMap, find_groups, stack_groups
 from dykstax._terms.boxes import Point
 from dykstax._terms.term import Part, Term, Validity, bind, validity
@@ -174,7 +174,8 @@ def _densified(part: Part, dtype: Any, merge: bool) -> Part:
     linear_map, stored = part.map, part.map.stored_entries
     if isinstance(linear_map, StackedMap) and not (merge and part.atom._traits.separable):
         return part
-    if not stored or not is_better_dense(linear_map.in_size * linear_map.out_size, stored):
+    positions = linear_map.in_size * linear_map.out_size
+    if not stored or not is_better_dense(positions, stored, has_pattern(linear_map)):
         return part
     return part._replace(
         map=Dense(linear_map.in_shape, linear_map.out_shape, linear_map.matrix(dtype))

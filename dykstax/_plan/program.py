@@ -1,6 +1,7 @@
-"""A polyhedral problem as one dense quadratic program, and its multipliers there and back."""
+"""A problem as one quadratic program over bounds and cones, and its multipliers there and back."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,8 +11,10 @@ from jax import Array
 
 from dykstax._base.arithmetic import inner, total
 from dykstax._base.node import Node
+from dykstax._cones.product import Cones, Pairing
 from dykstax._linalg.maps import LinearMap, chain
 from dykstax._linalg.matrices import Dense
+from dykstax._plan.lifting import Lifting
 from dykstax._plan.objective import Objective
 from dykstax._plan.problem import Duals, Problem
 from dykstax._terms.bounds import Bounds
@@ -21,11 +24,15 @@ CONTACT_POWER = 0.75  # of the rounding: a row this near to a bound touches it
 
 
 class Program(Node):
-    """Minimize ``objective(x) + bounds(K x)``. K comes in blocks of rows, and x is flat."""
+    """Minimize ``objective(x) + bounds(K x)``. K comes in blocks of rows, and x is flat.
+
+    If there are cones they hold the first block, whose bounds are infinite.
+    """
 
     objective: Objective
     maps: tuple[LinearMap, ...]
     bounds: Bounds
+    cones: Cones | None = None
 
     @property
     def footprint(self) -> int:
@@ -42,6 +49,8 @@ class Program(Node):
     def image_sizes(self, x: Array) -> Array:
         """How large the summands of each row's value are: the scale of its rounding."""
         squares = [own.row_squares((x * x).reshape(own.in_shape)).ravel() for own in self.maps]
+        if self.cones:  # their rows touch no bound
+            squares[0] = jnp.zeros_like(squares[0])
         return jnp.sqrt(jnp.concatenate(squares))
 
     def penalty(self, x: Array) -> Array:
@@ -64,32 +73,76 @@ class Outline:
 
     problem: Problem
     anchored: bool
-    rows: tuple[tuple[Part, ...], ...]  # on the image of each part; none for a quadratic one
+    # On the image of each part: none for a quadratic one, and None for one with a conic form.
+    rows: tuple[tuple[Part, ...] | None, ...]
 
     @classmethod
     def of(cls, problem: Problem, anchored: bool) -> Self | None:
-        """None unless every part is quadratic or polyhedral."""
-        rows = [() if part.atom._traits.quadratic else _rows_of(part) for part in problem.parts]
-        known = tuple(own for own in rows if own is not None)
-        return cls(problem, anchored, known) if len(known) == len(rows) else None
+        """None unless every part is quadratic, polyhedral or conic."""
+        rows = tuple(() if p.atom._traits.quadratic else _rows_of(p) for p in problem.parts)
+        outline = cls(problem, anchored, rows)
+        return outline if all(part.atom._traits.conic for part in outline.curved) else None
 
     def frozen(self) -> Self:
         problem, rows = jax.lax.stop_gradient((self.problem, self.rows))
         return dataclasses.replace(self, problem=problem, rows=rows)
 
     @property
+    def curved(self) -> tuple[Part, ...]:
+        """The parts that enter by their conic forms."""
+        pairs = zip(self.problem.parts, self.rows, strict=True)
+        return tuple(part for part, own in pairs if own is None)
+
+    @functools.cached_property
+    def lifting(self) -> Lifting | None:
+        return Lifting(self.curved, self.problem.centre) if self.curved else None
+
+    def _lifted(self, part: Part) -> Part:
+        return part._replace(map=chain(part.map, self.lifting.to_x)) if self.lifting else part
+
+    def padded(self, x: Array) -> Array:
+        """Flat, and with zeros for the auxiliary variables."""
+        return jnp.pad(x.ravel(), (0, self.lifting.width - x.size)) if self.lifting else x.ravel()
+
+    def to_x(self, variables: Array) -> Array:
+        like = self.problem.centre
+        return variables[: like.size].reshape(like.shape)
+
+    def snapped(self, variables: Array, pairing: Pairing | None) -> Array:
+        """With exact zeros in a group whose norm vanishes."""
+        if self.lifting is None or pairing is None:
+            return variables
+        return self.lifting.snapped(variables, pairing.slack)
+
+    @property
     def objective(self) -> Objective:
-        return objective_of(self.problem, self.anchored)
+        own, lifting = objective_of(self.problem, self.anchored), self.lifting
+        if lifting is None or not lifting.costs:
+            return own
+        if self.anchored:
+            weights = self.padded(jnp.broadcast_to(own.weights, own.shape))
+            own = own._replace(centre=self.padded(own.centre), weights=weights)
+        parts = (*map(self._lifted, own.parts), *lifting.costs)
+        return own._replace(parts=parts, shape=(lifting.width,))
+
+    @property
+    def plain_rows(self) -> list[Part]:
+        """The rows of the polyhedral parts, as parts on x."""
+        pairs = zip(self.problem.parts, self.rows, strict=True)
+        return [r._replace(map=chain(r.map, part.map)) for part, own in pairs for r in own or ()]
 
     @property
     def row_parts(self) -> list[Part]:
-        """All rows, as parts on x."""
-        pairs = zip(self.problem.parts, self.rows, strict=True)
-        return [row._replace(map=chain(row.map, part.map)) for part, own in pairs for row in own]
+        """All rows, as parts on the program's variables."""
+        return [
+            *(self.lifting.row_parts if self.lifting else ()),
+            *map(self._lifted, self.plain_rows),
+        ]
 
     @property
     def height(self) -> int:
-        return sum(part.map.out_size for part in self.row_parts)
+        """About how many rows there are. It builds no conic form."""
+        return sum(part.map.out_size for part in (*self.plain_rows, *self.curved))
 
     def program(self) -> Program:
         like, parts = self.problem.centre, self.row_parts
@@ -106,25 +159,36 @@ class Outline:
         bounds = Bounds(joined("lower", 0), joined("upper", 0))
         if any(own.most is not None for own in each):
             bounds = bounds._replace(least=joined("least", -jnp.inf), most=joined("most", jnp.inf))
-        return Program(self.objective, tuple(part.map for part in parts), bounds)
+        cones = self.lifting.cones if self.lifting else None
+        return Program(self.objective, tuple(part.map for part in parts), bounds, cones)
 
     def to_parts(self, y: Array, quadratic: Sequence[Array]) -> Duals:
         """Each part's multiplier, from those of the rows and those of the quadratic parts."""
         sizes = [part.map.out_size for part in self.row_parts]
         pieces, others = iter(jax.lax.split(y, sizes) if sizes else ()), iter(quadratic)
+        lifting = self.lifting
+        curved = iter(
+            lifting.to_parts([next(pieces) for _ in lifting.row_parts]) if lifting else ()
+        )
         return tuple(
             total(row.map.adjoint(next(pieces).reshape(row.map.out_shape)) for row in own)
             if own
-            else next(others)
+            else next(curved if own is None else others)
             for own in self.rows
         )
 
-    def to_rows(self, duals: Duals, x: Array) -> Array:
-        """A guess at the rows' multipliers. A part of several kinds of rows goes by x instead."""
-        guesses = []
+    def guess(self, x: Array, duals: Duals) -> tuple[Array, Array]:
+        """At the variables and the rows' multipliers. A part of several kinds of rows goes by x."""
+        guesses, curved, variables = [], [], x.ravel()
         for part, own, y in zip(self.problem.parts, self.rows, duals, strict=True):
-            guesses += [y] if len(own) == 1 else [_contacts(row, part.map(x)) for row in own]
-        return _joined(self.row_parts, guesses) if guesses else jnp.zeros(1, x.dtype)
+            if own is None:
+                curved.append(y)
+            else:
+                guesses += [y] if len(own) == 1 else [_contacts(row, part.map(x)) for row in own]
+        if self.lifting:
+            auxiliaries, first = self.lifting.guess(x, curved)
+            variables, guesses = jnp.append(variables, auxiliaries), first + guesses
+        return variables, _joined(self.row_parts, guesses) if guesses else jnp.zeros(1, x.dtype)
 
 
 def objective_of(problem: Problem, anchored: bool) -> Objective:

@@ -13,6 +13,7 @@ from dykstax._base.inputs import PyTree, is_traced
 from dykstax._base.node import static
 from dykstax._linalg.maps import LinearMap
 from dykstax._terms.bounds import Bounds
+from dykstax._terms.conic import Conic
 from dykstax._terms.term import Term, Traits
 
 SHORTEST_STACK = 4
@@ -139,6 +140,10 @@ class StackedAtom(Term):
 
     def _curvature(self, like: Array) -> Array:
         return self._each(lambda m, like: jnp.broadcast_to(m._curvature(like), like.shape), like)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        forms = self._each(lambda member, x, y: member._conic(x, y), x, y)
+        return forms.repeated(np.arange(x.size).reshape(self.count, -1))
 
     def _bounds(self, like: Array) -> Bounds:
         def own(member: Term, like: Array) -> Bounds:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from dykstax._base.arithmetic import divide
+from dykstax._cones.product import Cones
+from dykstax._kkt.blocks import Blocks
 from dykstax._kkt.dense import DenseMatrices
 from dykstax._kkt.iterative import Entries, ListedMatrices
 from dykstax._kkt.matrices import Matrices
@@ -19,7 +20,14 @@ from dykstax._kkt.sparse import SparseMatrices, Structure
 from dykstax._kkt.system import System
 from dykstax._linalg.maps import Identity, LinearMap, chain
 from dykstax._linalg.matrices import Pattern, is_better_dense
-from dykstax._plan.coordinates import Coordinates, concatenated, coordinates_of, product
+from dykstax._plan.coordinates import (
+    Coordinates,
+    concatenated,
+    coordinates_of,
+    in_whole_blocks,
+    product,
+    stacked_coordinates,
+)
 from dykstax._plan.objective import Objective, is_diagonal
 from dykstax._plan.program import Program
 from dykstax._terms.bounds import Bounds
@@ -40,6 +48,7 @@ class StandardForm(NamedTuple):
     slope: Array
     bounds: Bounds
     compliance: Array
+    cones: Cones | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +64,10 @@ class Arrangement:
     @property
     def width(self) -> int:
         return self.program.maps[0].in_size
+
+    @property
+    def blocks(self) -> Blocks:
+        return self.program.cones.blocks if self.program.cones else Blocks()
 
     @functools.cached_property
     def copied(self) -> list[bool]:
@@ -114,9 +127,14 @@ class Arrangement:
         fits = self._positions + self.dense_side**2 <= max(MOST_DENSE, 2 * stored)
         if fits and is_better_dense(self._positions, stored):
             return DenseMatrices
+        turned = self._entries if fits and self.program.cones else None  # frames fill their rows
+        if turned and is_better_dense(self._positions, len(turned[1].values)):
+            return DenseMatrices
         if self.structure is not None and self.structure.analysis is not None:
             return SparseMatrices
-        return DenseMatrices if fits else None if self._entries is None else ListedMatrices
+        if fits:
+            return DenseMatrices
+        return None if self._entries is None or self.program.cones else ListedMatrices
 
     @property
     def work(self) -> float:
@@ -137,7 +155,7 @@ class Arrangement:
     @functools.cached_property
     def _entries(self) -> tuple[Coordinates, Coordinates] | None:
         """Of the coupled parts' Hessian, and of the rows."""
-        hessians, rows = [], []
+        hessians = []
         for part in self.coupled_parts:
             stored = part.atom._hessian_map()
             own = coordinates_of(stored, self.dtype) if stored else None
@@ -147,12 +165,10 @@ class Arrangement:
             if own is None:
                 return None
             hessians.append(own)
-        starts = itertools.accumulate((own.out_size for own in self.row_maps), initial=0)
-        for linear_map, start in zip(self.row_maps, starts, strict=False):
-            if (own := coordinates_of(linear_map, self.dtype)) is None:
-                return None
-            rows.append(own._replace(rows=start + own.rows))
-        return concatenated(hessians, self.dtype), concatenated(rows, self.dtype)
+        rows = stacked_coordinates(self.row_maps, self.dtype)
+        if rows is not None and self.program.cones:
+            rows = in_whole_blocks(rows, self.blocks)
+        return rows and (concatenated(hessians, self.dtype), rows)
 
     @functools.cached_property
     def _lower_triangle(self) -> tuple[Coordinates, int] | None:
@@ -169,7 +185,7 @@ class Arrangement:
             return None
         (_, rows, columns), coupled = self._lower_triangle
         pattern = Pattern(rows.astype(np.int32), columns.astype(np.int32))
-        return Structure(pattern, self.width, self.height, coupled)
+        return Structure(pattern, self.width, self.height, coupled, self.blocks)
 
     def _dense_system(self) -> System:
         origin, copies = jnp.zeros(self.width, self.dtype), sum(self.copied)
@@ -212,9 +228,9 @@ class Arrangement:
         if bounds.most is not None:
             least, most = self.placed(bounds.least, -jnp.inf), self.placed(bounds.most, jnp.inf)
             placed = placed._replace(least=least, most=most)
-        return StandardForm(
-            self._system(), slope, placed, self.placed(jnp.zeros_like(bounds.lower), 0, compliance)
-        )
+        system = self._system()._replace(blocks=self.blocks)
+        compliances = self.placed(jnp.zeros_like(bounds.lower), 0, compliance)
+        return StandardForm(system, slope, placed, compliances, self.program.cones)
 
     def placed(self, values: Array, fill: float = 0, of_losses: list[Array] | None = None) -> Array:
         """One value for each row of the system, from one for each of the program."""

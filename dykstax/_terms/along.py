@@ -12,6 +12,7 @@ from dykstax._base.node import static
 from dykstax._linalg.maps import Identity
 from dykstax._linalg.slicewise import Slicewise, Slicing
 from dykstax._terms.bounds import Bounds
+from dykstax._terms.conic import Conic
 from dykstax._terms.rule import Rule
 from dykstax._terms.term import Part, Term, Traits, require_term
 
@@ -74,6 +75,11 @@ class _Sliced(Rule):
         whole = self.slicing.batch_shape + self.slicing.slice_shape
         own = self.term._bounds(jnp.zeros_like(like, shape=self.slicing.slice_shape))
         return jax.tree.map(lambda a: self.slicing.unstacked(jnp.broadcast_to(a, whole)), own)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        slicing = self.slicing
+        slices = (slicing.stacked(own).reshape(-1, *slicing.slice_shape) for own in (x, y))
+        return jax.vmap(self.term._conic)(*slices).repeated(slicing.entries)
 
     def _parts(self, layout: Layout) -> tuple[Part, ...]:
         def repeated(part: Part) -> Part:

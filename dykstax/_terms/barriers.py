@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._terms.logarithmic import barrier_prox
+from dykstax._terms.kernels.quadratic_root import barrier_prox
 from dykstax._terms.term import Term, Traits
 
 

@@ -7,7 +7,9 @@ from jax import Array
 from dykstax._base.arithmetic import divide, largest, nan_where
 from dykstax._base.layout import Layout
 from dykstax._base.lengths import length_of, resized
-from dykstax._terms.logarithmic import barrier_prox
+from dykstax._cones.second_order import SecondOrder
+from dykstax._terms.conic import Conic, whole
+from dykstax._terms.kernels.quadratic_root import barrier_prox
 from dykstax._terms.term import Term, Traits
 
 
@@ -18,7 +20,10 @@ class SecondOrderCone(Term):
     [1.8 2.4 3. ]
     """
 
-    _traits = Traits(set=True, barrier=True)
+    _traits = Traits(set=True, conic=True, barrier=True)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        return Conic.of(whole(second_order(x.size) if x.size > 1 else None, y))
 
     def _barrier_prox(self, v: Array, weight: Array) -> Array:
         """The barrier is ``−log(t² − ‖x‖²)``, a sum over the cone's two eigenvalues ``t ± ‖x‖``."""
@@ -36,10 +41,14 @@ class SecondOrderCone(Term):
         return jnp.where(radius <= height, v, jnp.where(radius <= -height, 0, surface))
 
 
+def second_order(size: int) -> SecondOrder:
+    return SecondOrder(SecondOrderCone(), 1, size)
+
+
 class TripleCone(Term):
     """A cone in three dimensions."""
 
-    _traits = Traits(set=True)
+    _traits = Traits(set=True, conic=True)
 
     def _bind(self, layout: Layout) -> Term:
         if layout.size != 3:

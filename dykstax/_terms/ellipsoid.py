@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -13,6 +14,8 @@ from dykstax._base.control import loop, varying_alike
 from dykstax._base.inputs import PyTree
 from dykstax._base.parameters import as_parameter
 from dykstax._linalg.symmetric import Form
+from dykstax._terms.cones import second_order
+from dykstax._terms.conic import ABSENT, Conic, Rows
 from dykstax._terms.quadratics import OfForm
 from dykstax._terms.ranges import finite
 from dykstax._terms.term import Term, Traits, Violation
@@ -38,7 +41,7 @@ class Ellipsoid(OfForm):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(set=True, costly=not self.P.is_diagonal)
+        return Traits(set=True, conic=self.P.has_root, costly=not self.P.is_diagonal)
 
     def _violations(self) -> Iterator[Violation]:
         yield from super()._violations()
@@ -47,6 +50,20 @@ class Ellipsoid(OfForm):
     def _equilibrated(self) -> tuple[Array, Term]:
         factors, P = self.P.at_unit_diagonal()
         return factors, self._replace(P=P, center=factors * self.center)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """A zero row comes last, for a frame mixes that one and would round a tiny row off."""
+        root, entries = self.P.root(), np.arange(x.size)
+        columns = entries[:, None] if self.P.is_diagonal else np.tile(entries, (x.size, 1))
+        image = jnp.sum(root * (x - self.center).ravel()[columns], axis=1)
+        rows = Rows.of(
+            second_order(x.size + 2),
+            np.pad(columns, [(0, 2), (0, 0)], constant_values=ABSENT),
+            jnp.pad(root, [(0, 2), (0, 0)]),
+            np.arange(x.size + 2) > x.size,
+            inner(y, x - self.center) * jnp.append(image, jnp.array([0, -1], x.dtype)),
+        )
+        return Conic.of(rows).shifted(jnp.broadcast_to(self.center, x.shape))
 
     def _prox(self, v: Array, step: Array) -> Array:
         P, offset = varying_alike((self.P.factored(), v - self.center))

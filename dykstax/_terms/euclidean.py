@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dykstax._base.inputs import Numbers, PyTree, as_scalar
 from dykstax._base.lengths import length_of, resized
 from dykstax._base.parameters import as_parameter
+from dykstax._terms.boxes import upper_bound
+from dykstax._terms.cones import second_order
+from dykstax._terms.conic import ABSENT, Conic, Rows, auxiliary
 from dykstax._terms.ranges import finite, finite_not_negative, not_negative
 from dykstax._terms.term import Term, Traits, Violation
 
@@ -22,7 +26,7 @@ class L2Ball(Term):
     radius: Array
     center: Array
     _elementwise = ("center",)
-    _traits = Traits(set=True)
+    _traits = Traits(set=True, conic=True)
 
     def __init__(self, radius: Numbers = 1.0, center: PyTree = 0.0) -> None:
         self._store(
@@ -33,6 +37,14 @@ class L2Ball(Term):
     def _violations(self) -> Iterator[Violation]:
         yield from not_negative("radius", self.radius)
         yield from finite("center", self.center)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        is_bounded = jnp.isfinite(upper_bound(self.radius))
+        offset = jnp.append(jnp.broadcast_to(-self.center, x.shape), self.radius)
+        offset = jnp.where(is_bounded, offset, np.arange(x.size + 1) == x.size)
+        columns = np.append(np.arange(x.size), ABSENT)[:, None]
+        normal = jnp.append(y, -length_of(y))
+        return Conic.of(Rows.of(second_order(x.size + 1), columns, is_bounded, offset, normal))
 
     def _prox(self, v: Array, step: Array) -> Array:
         offset = v - self.center
@@ -50,13 +62,18 @@ class L2Norm(Term):
     """
 
     scale: Array
-    _traits = Traits(finite=True, bounded_below=True)
+    _traits = Traits(finite=True, bounded_below=True, conic=True)
 
     def __init__(self, scale: Numbers = 1.0) -> None:
         self._store(scale=as_scalar(scale, self._label("scale")))
 
     def _violations(self) -> Iterator[Violation]:
         return finite_not_negative("scale", self.scale)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        columns = np.append(np.arange(x.size), auxiliary(0))[:, None]
+        rows = Rows.of(second_order(x.size + 1), columns, 1.0, 0.0, jnp.append(y, -self.scale))
+        return Conic.of(rows, cost=self.scale, guess=length_of(x))
 
     def _prox(self, v: Array, step: Array) -> Array:
         threshold = step * self.scale

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner
+from dykstax._cones.exponential import Exponential
 from dykstax._terms.cones import TripleCone
+from dykstax._terms.conic import Conic, whole
 from dykstax._terms.kernels.roots import Sample, increasing_root
 
 
@@ -22,6 +24,9 @@ class ExponentialCone(TripleCone):
     >>> print(dx.ExponentialCone().prox([1.0, 2.0, 0.0]).round(6))
     [0. 1. 1.]
     """
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        return Conic.of(whole(exponential(1), y))
 
     def _project(self, v: Array) -> Array:
         known = jax.lax.stop_gradient(v)
@@ -34,6 +39,10 @@ class ExponentialCone(TripleCone):
         surface = _on_surface(_ratio(jax.lax.stop_gradient(curved)), curved)[0]
         kept = inside | (flat & jnp.array([True, False, z > 0]))
         return jnp.where(kept, v, jnp.where(inside | polar | flat, 0, surface))
+
+
+def exponential(count: int) -> Exponential:
+    return Exponential(ExponentialCone(), count, 3)
 
 
 class _Frame(NamedTuple):

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dykstax._base.arithmetic import divide, epsilon, inner, largest
 from dykstax._base.inputs import Numbers, as_scalar
+from dykstax._terms.conic import Conic, Rows, above_magnitudes, auxiliary, side_by_side
 from dykstax._terms.ranges import finite_not_negative, not_negative
 from dykstax._terms.sections import capped_simplex
 from dykstax._terms.simplices import L1Ball
@@ -25,7 +27,7 @@ class LinfNorm(Term):
     """
 
     scale: Array
-    _traits = Traits(finite=True, bounded_below=True)
+    _traits = Traits(finite=True, bounded_below=True, conic=True)
 
     def __init__(self, scale: Numbers = 1.0) -> None:
         self._store(scale=as_scalar(scale, self._label("scale")))
@@ -39,6 +41,10 @@ class LinfNorm(Term):
     def _value(self, x: Array) -> Array:
         return self.scale * largest(x)
 
+    def _conic(self, x: Array, y: Array) -> Conic:
+        rows = above_magnitudes(np.arange(x.size), auxiliary(0), y.ravel(), jnp.abs(y).ravel())
+        return Conic.of(rows, cost=self.scale, guess=largest(x))
+
 
 class SumLargest(Term):
     """``scale`` times the sum of the ``k`` largest entries, or of all if there are fewer.
@@ -51,7 +57,7 @@ class SumLargest(Term):
 
     k: Array
     scale: Array
-    _traits = Traits(finite=True)
+    _traits = Traits(finite=True, conic=True)
 
     def __init__(self, k: Numbers, scale: Numbers = 1.0) -> None:
         self._store(k=as_scalar(k, self._label("k")), scale=as_scalar(scale, self._label("scale")))
@@ -73,3 +79,16 @@ class SumLargest(Term):
     def _value(self, x: Array) -> Array:
         shares = jnp.clip(self.k - jnp.arange(x.size, dtype=x.dtype), 0, 1)
         return self.scale * inner(shares, jnp.sort(x.ravel())[::-1])
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """The least ``k·level + Σ excess``, with ``excess ≥ max(x − level, 0)``."""
+        x, y, entries = x.ravel(), y.ravel(), np.arange(x.size)
+        k, excesses = jnp.where(self.k > x.size, x.size, self.k), auxiliary(1 + entries)
+        level = jnp.sort(x)[::-1][jnp.minimum(k.astype(jnp.int32), x.size - 1)]
+        above = Rows.of(None, side_by_side(excesses, entries, auxiliary(0)), [1, -1, 1], 0.0, -y)
+        return Conic.of(
+            above,
+            Rows.of(None, excesses[:, None], 1.0, 0.0, y - self.scale),
+            cost=self.scale * jnp.append(k, jnp.ones_like(x)),
+            guess=jnp.append(level, jnp.maximum(x - level, 0)),
+        )

@@ -7,10 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dykstax._base.arithmetic import divide
 from dykstax._base.inputs import PyTree
+from dykstax._terms.conic import ABSENT, Conic, Rows, auxiliary, side_by_side
+from dykstax._terms.exponential_cone import exponential
+from dykstax._terms.kernels.quadratic_root import barrier_prox
 from dykstax._terms.penalties import EntrywiseSum
 from dykstax._terms.term import Traits, indicator
 
@@ -35,7 +39,7 @@ class Logistic(EntrywiseSum):
     [0.     0.6748]
     """
 
-    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True)
+    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True, conic=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -45,6 +49,17 @@ class Logistic(EntrywiseSum):
 
     def _entry_prox(self, v: Array, weight: Array) -> Array:
         return _logistic_prox(v, weight)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """``exp(−t) ≤ u`` and ``exp(−x − t) ≤ 1 − u``."""
+        scale, x, entries = _flat(self.scale, x), x.ravel(), np.arange(x.size)
+        heights, shares = auxiliary(entries), auxiliary(x.size + entries)
+        t, u = jax.nn.softplus(-x), jax.nn.sigmoid(x)
+        columns = side_by_side(side_by_side(heights, ABSENT, shares), ABSENT)
+        first = _exponentials(columns, [-1, 0, 1], [0, 1, 0], scale * u, -t)
+        columns = side_by_side(columns[..., 0], side_by_side(entries, ABSENT, ABSENT))
+        second = _exponentials(columns, [-1, 0, -1], [0, 1, 1], scale * (1 - u), -x - t)
+        return Conic.of(first, second, cost=jnp.append(scale, 0 * scale), guess=jnp.append(t, u))
 
     def _gradient(self, x: Array) -> Array:
         return -self.scale * jax.nn.sigmoid(-x)
@@ -84,7 +99,7 @@ class NegativeEntropy(EntrywiseSum):
     [1.]
     """
 
-    _traits = Traits(separable=True)
+    _traits = Traits(separable=True, conic=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -97,6 +112,14 @@ class NegativeEntropy(EntrywiseSum):
 
     def _entry_prox(self, v: Array, weight: Array) -> Array:
         return _entropy_prox(v, weight)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """``x·exp(−t/x) ≤ 1``."""
+        scale, x, entries = _flat(self.scale, x), x.ravel(), np.arange(x.size)
+        columns = side_by_side(auxiliary(entries), entries, ABSENT)[..., None]
+        rows = _exponentials(columns, [-1, 1, 0], [0, 0, 1], scale, 0 * x)
+        rows = rows._replace(multipliers=side_by_side(scale, y.ravel(), -scale * x))
+        return Conic.of(rows, cost=scale, guess=self._entry_value(x))
 
 
 @jax.custom_jvp
@@ -121,7 +144,7 @@ class LogBarrier(EntrywiseSum):
     [2. 1.]
     """
 
-    _traits = Traits(separable=True)
+    _traits = Traits(separable=True, conic=True)
 
     def __init__(self, scale: PyTree = 1.0) -> None:
         self._store_scale(scale)
@@ -136,20 +159,25 @@ class LogBarrier(EntrywiseSum):
     def _entry_prox(self, v: Array, weight: Array) -> Array:
         return barrier_prox(v, weight)
 
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """``exp(−t) ≤ x``."""
+        scale, t, entries = _flat(self.scale, x), self._entry_value(x).ravel(), np.arange(x.size)
+        columns = side_by_side(auxiliary(entries), ABSENT, entries)[..., None]
+        rows = _exponentials(columns, [-1, 0, 1], [0, 1, 0], scale, -t)
+        return Conic.of(rows, cost=scale, guess=t)
 
-@jax.custom_jvp
-def barrier_prox(v: Array, weight: Array) -> Array:
-    """The positive root of ``x·(x − v) = weight``. It never underflows out of the domain."""
-    greater = jnp.abs(v) / 2 + jnp.hypot(v / 2, jnp.sqrt(weight))
-    return jnp.maximum(jnp.where(v < 0, weight / greater, greater), jnp.finfo(v.dtype).tiny)
+
+def _flat(scale: Array, x: Array) -> Array:
+    return jnp.broadcast_to(scale, x.shape).ravel()
 
 
-@barrier_prox.defjvp
-def _barrier_prox_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (v, weight), (dv, dweight) = primals, tangents
-    x = barrier_prox(v, weight)
-    root = jnp.where(x > jnp.finfo(v.dtype).tiny, x, 0)
-    return x, divide(root, 2 * root - v) * dv + divide(1, 2 * root - v) * dweight
+def _exponentials(
+    columns: np.ndarray, signs: list[int], offset: list[int], force: Array, ratio: Array
+) -> Rows:
+    """A cone for each entry, with the normal at the ray through ``(ratio, 1, exp ratio)``."""
+    count, normal = len(columns), side_by_side(force, force * (1 - ratio), -force * jnp.exp(-ratio))
+    values, offsets = np.tile(signs, count)[:, None], np.tile(offset, count)
+    return Rows.of(exponential(count), columns.reshape(3 * count, -1), values, offsets, normal)
 
 
 def _log_where_positive(x: Array) -> Array:

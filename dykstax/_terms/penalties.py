@@ -11,6 +11,7 @@ from dykstax._base.inputs import PyTree
 from dykstax._base.parameters import as_parameter
 from dykstax._terms.bounds import Bounds
 from dykstax._terms.boxes import clip, upper_bound
+from dykstax._terms.conic import Conic, Rows, auxiliary, side_by_side
 from dykstax._terms.ranges import finite_not_negative
 from dykstax._terms.term import Term, Traits, Violation
 
@@ -100,7 +101,7 @@ class Huber(EntrywiseSum):
 
     delta: Array
     _elementwise = ("scale", "delta")
-    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True)
+    _traits = Traits(finite=True, separable=True, smooth=True, bounded_below=True, conic=True)
 
     def __init__(self, delta: PyTree = 1.0, scale: PyTree = 1.0) -> None:
         self._store_scale(scale, delta=delta)
@@ -122,6 +123,25 @@ class Huber(EntrywiseSum):
 
     def _curvature(self, like: Array) -> Array:
         return self.scale * jnp.ones_like(like)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """The least ``½w² + delta·t`` with ``t ≥ |x − w|``."""
+        scale, delta = (jnp.broadcast_to(own, x.shape).ravel() for own in (self.scale, self.delta))
+        entries, zero, x, y = np.arange(x.size), 0 * scale, x.ravel(), y.ravel()
+        columns = np.tile(
+            side_by_side(auxiliary(entries), entries, auxiliary(x.size + entries)), (2, 1)
+        )
+        signs = np.repeat([[1, -1, 1], [1, 1, -1]], x.size, axis=0)
+        rows = Rows.of(
+            None, columns, signs, 0.0, -jnp.append(scale * delta + y, scale * delta - y) / 2
+        )
+        near = clip(x, -delta, delta)
+        return Conic.of(
+            rows,
+            cost=jnp.append(scale * delta, zero),
+            guess=jnp.append(jnp.abs(x - near), near),
+            curvature=jnp.append(zero, scale),
+        )
 
 
 class Hinge(EntrywiseSum):

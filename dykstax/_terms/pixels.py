@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dykstax._base.arithmetic import divide, total
+from dykstax._terms.conic import Conic
+from dykstax._terms.euclidean import L2Norm
 from dykstax._terms.term import Term, Traits
 
 
@@ -19,13 +22,18 @@ class PixelNorms(Term):
     """
 
     scale: Array
-    _traits = Traits(finite=True, bounded_below=True)
+    _traits = Traits(finite=True, bounded_below=True, conic=True)
 
     def _prox(self, v: Array, step: Array) -> Array:
         return _shrunk(v, step * self.scale)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(self.scale * _lengths(x))
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        norms = L2Norm._of(scale=jnp.broadcast_to(self.scale, x.shape[1:]).ravel())
+        forms = jax.vmap(L2Norm._conic)(norms, *(own.reshape(len(x), -1).T for own in (x, y)))
+        return forms.repeated(np.arange(x.size).reshape(len(x), -1).T)
 
 
 def _components(v: Array) -> list[Array]:

@@ -16,9 +16,11 @@ from jax import Array
 
 from dykstax._base.arithmetic import epsilon, inner
 from dykstax._base.inputs import Numbers, as_scalar
+from dykstax._cones.power import Power
 from dykstax._terms.cones import TripleCone
+from dykstax._terms.conic import Conic, whole
+from dykstax._terms.kernels.quadratic_root import barrier_prox
 from dykstax._terms.kernels.roots import Sample, increasing_root
-from dykstax._terms.logarithmic import barrier_prox
 from dykstax._terms.simplices import signs
 from dykstax._terms.term import Violation
 
@@ -37,6 +39,9 @@ class PowerCone(TripleCone):
 
     def _violations(self) -> Iterator[Violation]:
         yield Violation("alpha", "strictly between 0 and 1", (self.alpha <= 0) | (self.alpha >= 1))
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        return Conic.of(whole(Power(PowerCone._of(alpha=self.alpha[None]), 1, 3), y))
 
     def _project(self, v: Array) -> Array:
         powers, sign = jnp.stack([self.alpha, 1 - self.alpha]), signs(v[2])

@@ -6,11 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from dykstax._base.arithmetic import divide
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._base.layout import Layout
 from dykstax._linalg.maps import LinearMap, chain
 from dykstax._linalg.matrices import Diagonal
 from dykstax._terms.bounds import Bounds
+from dykstax._terms.conic import Conic
 from dykstax._terms.ranges import finite_not_negative
 from dykstax._terms.rule import Rule
 from dykstax._terms.term import Part, Term, Violation, require_term
@@ -69,6 +71,9 @@ class Scaled(Rule):
         if most is None:
             return Bounds(lower, upper)
         return Bounds(lower, upper, self.scale * least, self.scale * most)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        return self.term._conic(x, divide(y, self.scale)).scaled(self.scale)
 
     def _parts(self, layout: Layout) -> tuple[Part, ...]:
         return tuple(

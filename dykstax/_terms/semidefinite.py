@@ -12,6 +12,7 @@ from dykstax._base.control import varying_alike
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._base.layout import Layout
 from dykstax._base.node import static
+from dykstax._cones.semidefinite import Semidefinite
 from dykstax._linalg.factor import log_determinant
 from dykstax._linalg.lapack import cholesky
 from dykstax._linalg.spectral import (
@@ -26,6 +27,7 @@ from dykstax._linalg.spectral import (
     threshold,
     variation,
 )
+from dykstax._terms.conic import ABSENT, Conic, Rows, side_by_side
 from dykstax._terms.ranges import finite_not_negative
 from dykstax._terms.sections import CappedSimplex
 from dykstax._terms.term import Term, Traits, Violation, bind, indicator
@@ -64,7 +66,7 @@ class PSDCone(_OfEigenvalues):
     """
 
     floor: Array
-    _traits = Traits(set=True, barrier=True, costly=True)
+    _traits = Traits(set=True, conic=True, barrier=True, costly=True)
 
     def __init__(self, floor: Numbers = 0.0) -> None:
         self._store(floor=as_scalar(floor, self._label("floor")))
@@ -77,6 +79,17 @@ class PSDCone(_OfEigenvalues):
         kept = values >= floor
         response = Response.piecewise_linear(values, jnp.maximum(values, floor), kept, ~kept)
         return matrix_function(_floor_model, Sampled(eigen, response), matrix, self.floor)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """Without a floor only the skew part is left, beside a matrix that is well inside."""
+        cone = Semidefinite(PSDCone._of(floor=jnp.zeros(1, x.dtype)), 1, x.size)
+        places, is_free = np.arange(x.size).reshape(x.shape), self.floor == -np.inf
+        off_diagonal = places != places.T
+        columns = side_by_side(places, np.where(off_diagonal, places.T, ABSENT))
+        skew = side_by_side(off_diagonal / 2, off_diagonal / -2)
+        values = jnp.where(is_free, skew, side_by_side(np.ones(x.shape), 0))
+        offset = scalar_matrix(jnp.where(is_free, 1, -self.floor), x).ravel()
+        return Conic.of(Rows.of(cone, columns.reshape(-1, 2), values.reshape(-1, 2), offset, y))
 
     def _barrier_prox(self, v: Array, weight: Array) -> Array:
         shift = scalar_matrix(self.floor, v)

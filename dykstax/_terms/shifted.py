@@ -10,6 +10,7 @@ from dykstax._base.layout import Layout
 from dykstax._base.parameters import as_parameter
 from dykstax._linalg.maps import LinearMap
 from dykstax._terms.bounds import Bounds
+from dykstax._terms.conic import Conic
 from dykstax._terms.rule import Rule
 from dykstax._terms.term import Part, Term, require_term
 
@@ -52,6 +53,9 @@ class Shifted(Rule):
     def _bounds(self, like: Array) -> Bounds:
         own = self.term._bounds(like)
         return own._replace(lower=own.lower + self.by, upper=own.upper + self.by)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        return self.term._conic(x - self.by, y).shifted(jnp.broadcast_to(self.by, x.shape))
 
     def _hessian_map(self) -> LinearMap | None:
         return self.term._hessian_map()

@@ -4,14 +4,17 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon
+from dykstax._base.arithmetic import divide, epsilon, largest
 from dykstax._base.inputs import Numbers, as_scalar
 from dykstax._linalg.maps import Shape
+from dykstax._terms.boxes import upper_bound
+from dykstax._terms.conic import Conic, Rows, above_magnitudes, auxiliary
+from dykstax._terms.kernels.quadratic_root import barrier_prox
 from dykstax._terms.kernels.roots import Sample, increasing_root
 from dykstax._terms.kernels.threshold import excess
-from dykstax._terms.logarithmic import barrier_prox
 from dykstax._terms.ranges import finite_not_negative, not_negative
 from dykstax._terms.sections import capped_simplex
 from dykstax._terms.term import Part, Term, Traits, Violation
@@ -25,7 +28,7 @@ class Simplex(Term):
     """
 
     total: Array
-    _traits = Traits(set=True, barrier=True)
+    _traits = Traits(set=True, conic=True, barrier=True)
 
     def __init__(self, total: Numbers = 1.0) -> None:
         self._store(total=as_scalar(total, self._label("total")))
@@ -54,6 +57,11 @@ class Simplex(Term):
     def _rows(self, shape: Shape) -> tuple[Part, ...]:
         return capped_simplex(self.total, jnp.full_like(self.total, jnp.inf)).rows(shape)
 
+    def _conic(self, x: Array, y: Array) -> Conic:
+        entries, level = np.arange(x.size), jnp.max(y)
+        signed = Rows.of(None, entries[:, None], 1.0, 0.0, y - level)
+        return Conic.of(signed, Rows.of(None, entries[None], 1.0, -self.total, level, True))
+
 
 class L1Ball(Term):
     """The set ``Σ|x| ≤ radius``.
@@ -63,13 +71,23 @@ class L1Ball(Term):
     """
 
     radius: Array
-    _traits = Traits(set=True)
+    _traits = Traits(set=True, conic=True)
 
     def __init__(self, radius: Numbers = 1.0) -> None:
         self._store(radius=as_scalar(radius, self._label("radius")))
 
     def _violations(self) -> Iterator[Violation]:
         return not_negative("radius", self.radius)
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """Without a radius the heights are held between zero and one, and x is left out."""
+        entries, level = np.arange(x.size), largest(y)
+        is_bounded = jnp.isfinite(upper_bound(self.radius))
+        above = above_magnitudes(entries, auxiliary(entries), y.ravel(), level)
+        above = above._replace(values=above.values.at[..., 1].multiply(is_bounded.astype(x.dtype)))
+        radius = jnp.where(is_bounded, self.radius, 1)
+        budget = Rows.of(None, auxiliary(entries)[None], -1.0, radius, -level)
+        return Conic.of(above, budget, guess=jnp.where(is_bounded, jnp.abs(x), 0))
 
     def _prox(self, v: Array, step: Array) -> Array:
         sign = signs(v)

@@ -19,6 +19,7 @@ from dykstax._base.parameters import Listing, as_parameter, has_x64, is_double, 
 from dykstax._base.programs import compiled
 from dykstax._linalg.maps import Identity, LinearMap, Shape
 from dykstax._terms.bounds import Bounds
+from dykstax._terms.conic import Conic
 
 
 class Traits(NamedTuple):
@@ -36,6 +37,7 @@ class Traits(NamedTuple):
     opaque: bool = False  # a user's smooth function: its `_curvature` is that at one point
     sliced: bool = False  # a sum over groups of entries, which `_groupwise` knows
     piecewise_linear: bool = False  # a separable function that offers `_bounds`
+    conic: bool = False  # offers `_conic`
     barrier: bool = False  # a set that offers `_barrier_prox`
     costly: bool = False  # one prox costs far more than a few passes over x
 
@@ -190,6 +192,10 @@ class Term(Node):
         traits = self._traits
         bounded = traits.piecewise_linear or (traits.set and traits.separable)
         return (Part(Identity(shape), self),) if bounded else None
+
+    def _conic(self, x: Array, y: Array) -> Conic:
+        """The form of a ``conic`` term, with its guess for the subgradient y at x."""
+        raise NotImplementedError
 
     def _as_loss(self) -> "Part | None":
         """This atom as another one of a stored matrix times x, if it holds such a matrix."""

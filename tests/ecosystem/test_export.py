@@ -85,7 +85,9 @@ def test_a_gpu_sweeps_in_fixed_blocks_and_takes_the_batch_whole(terms, block):
     text = _cuda_text(jax.vmap(lambda x: dx.solve(x, terms).x), (1000, 64))
     assert any(block in _fixed_loops(function) for function in text.split("func.func"))
     assert "gesvd" not in text
-    batches = re.findall(r"tensor<(\d+)x64x64xf(?:32|64)>", text)
+    batches = re.findall(
+        r"tensor<(\d+)x(?:48x48|64x64)xf(?:32|64)>", text
+    )  # factors of rows or variables
     assert set(batches) - {"1"} == {"1000"}  # a length of one only broadcasts
 
 

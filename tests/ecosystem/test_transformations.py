@@ -1,5 +1,7 @@
 """The float64 core of the interior-point method under every transformation, with x64 off."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -81,3 +83,41 @@ def test_an_export_for_any_batch_size_and_platform(size, rng):
     exported = jax.export.export(jax.jit(layer), platforms=["cpu", "cuda", "tpu"])(kind, kind)
     given = data(rng, 5, size)
     assert_allclose(exported.call(*given), expected(*given), atol=1e-5)
+
+
+def in_cones(x0, shift, method=None):
+    """A cone of every kind, each on its own entries, so that their own proxes are the answer."""
+    terms = [
+        dx.On(dx.ExponentialCone(), np.s_[:3]),
+        dx.On(dx.PowerCone(0.3), np.s_[3:6]),
+        dx.On(dx.L2Ball(1 + shift), np.s_[6:12]),
+        dx.On(dx.PSDCone(shift), np.arange(12, 16).reshape(2, 2)),
+    ]
+    if method is not None:
+        return dx.solve(x0, terms, method=method).x
+    return functools.reduce(lambda x, term: term.prox(x), terms, x0)
+
+
+def _by_proxes(points, cost):
+    x, backward = jax.vjp(jax.vmap(in_cones, (0, None)), points, np.float32(0.1))
+    return x, *backward(cost)
+
+
+@pytest.mark.parametrize("way", ["explicit", "explicit, shard_map"])
+def test_a_sharded_batch_of_cone_programs(way, rng):
+    devices, (points, cost) = Devices(way), np.float32(rng.normal(size=(2, 6, 16)))
+    layer = devices.batched(functools.partial(in_cones, method=dx.InteriorPoint()))
+    x, slopes = devices.run(layer, cost, devices.put(points, "d"), np.float32(0.1))
+    for own, other in zip((x, *slopes), _by_proxes(points, cost), strict=True):
+        assert_allclose(own, other, atol=1e-4, equal_nan=False)
+
+
+def test_an_export_of_cone_programs_for_any_batch_size_and_platform(rng):
+    def layer(points, cost):
+        x, backward = jax.vjp(jax.vmap(lambda x0: in_cones(x0, 0.1, dx.InteriorPoint())), points)
+        return x, *backward(cost)
+
+    kind = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 16"), np.float32)
+    exported = jax.export.export(jax.jit(layer), platforms=["cpu", "cuda", "tpu"])(kind, kind)
+    given = np.float32(rng.normal(size=(2, 5, 16)))
+    assert_allclose(exported.call(*given), _by_proxes(*given)[:2], atol=1e-4, equal_nan=False)

@@ -252,6 +252,6 @@ def test_a_history_ends_at_the_answer(rng):
     assert_allclose(history.x[-1], np.maximum(x0 - level, 0), atol=1e-12)
 
 
-def test_a_curved_term_is_named():
-    with pytest.raises(TypeError, match=r"InteriorPoint: term 1 \(L2Ball\)"):
-        dx.solve(np.ones(3), [dx.NonNegative(), dx.L2Ball()], method=INSIDE)
+def test_a_term_without_a_form_is_named():
+    with pytest.raises(TypeError, match=r"InteriorPoint: term 1 \(Monotone\)"):
+        dx.solve(np.ones(3), [dx.NonNegative(), dx.Monotone()], method=INSIDE)

@@ -7,7 +7,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import epsilon, select
 from dykstax._faces import segments as graph
-from dykstax._kkt.lanewise import reduced
+from dykstax._kkt.lanewise import joined, peak, reduced
 from dykstax._kkt.matrices import Pair
 from dykstax._methods.interior.setting import Setting, curvatures_of
 from dykstax._plan.standard_form import StandardForm
@@ -20,6 +20,8 @@ ALLOWANCES = 2e-11, 2e-5  # of its summands, that a sum in a proof may miss: in 
 # Powers of the data's rounding: for a row of P along a ray, and for the curvature that makes the
 # ray's program strictly convex.
 STRAIGHT_POWER, RIDGE_POWER = 0.6, 0.7
+LEEWAYS = 4
+TILT = 1e-4  # of a rough ray into the cones, on whose boundary it would have no multipliers
 LEAST_RIDGE = 1e-8  # with less, x would be so long that the rounding of P x hides the slope
 
 
@@ -40,6 +42,7 @@ def least_violation(form: StandardForm, chosen: Array) -> StandardForm:
         jnp.where(chosen, 0, form.slope),
         form.bounds._replace(lower=lower, upper=upper),
         jnp.where(chosen, 1, form.compliance),
+        form.cones,
     )
 
 
@@ -64,7 +67,15 @@ def steepest_ray(
     lower = jnp.where(held | (chosen & jnp.isfinite(lower)), -play, lower)
     upper = jnp.where(held | (chosen & jnp.isfinite(upper)), play, upper)
     system = form.system._replace(diagonal=form.system.diagonal + chosen * ridge)
-    return StandardForm(system, slope, Bounds(lower, upper, least, most), form.compliance), size
+    cones = form.cones
+    if cones:
+        inward = cones.blocks.placed(cones.axis(), jnp.zeros_like(form.compliance))
+        slope -= again * TILT * form.system.products(Pair(slope, inward)).force
+        cones = cones._replace(
+            offset=jnp.where(chosen, rounding * size * cones.axis(), cones.offset)
+        )
+    bounds = Bounds(lower, upper, least, most)
+    return StandardForm(system, slope, bounds, form.compliance, cones), size
 
 
 class Findings(NamedTuple):
@@ -76,20 +87,25 @@ class Findings(NamedTuple):
 
 def findings_at(setting: Setting, point: Pair) -> Findings:
     """A proof is exact for data that differ, entry by entry, by little more than their rounding."""
-    (system, slope, bounds, compliance), rounding = setting.form, setting.rounding
+    (system, slope, bounds, compliance, cones), rounding = setting.form, setting.rounding
     (lower, upper), allowance = _hard_sides(setting.form), ALLOWANCES[rounding > epsilon(slope)]
     normals = jnp.where(jnp.isfinite(jnp.where(point.y > 0, upper, lower)), point.y, 0)
+    if cones:
+        normals = cones.blocks.placed(point.y[: cones.height], normals)
     sizes, noise = reduced(peaks=[jnp.abs(point.x), jnp.abs(normals)]), NOISE * epsilon(normals)
     least = max(ROUNDINGS * rounding, LEAST_ENTRY)
+    magnitudes = jnp.abs(point.x), system.blocks.largest(jnp.abs(normals))
     ray, normals = proofs = Pair(
         *(
-            jnp.where(jnp.abs(own) > least * size, own / size, 0)
-            for own, size in zip((point.x, normals), sizes, strict=True)
+            jnp.where(magnitude > least * size, own / size, 0)
+            for own, magnitude, size in zip((point.x, normals), magnitudes, sizes, strict=True)
         )
     )
     (bending, force, image), summands = system.products(proofs), system.magnitudes(proofs)
 
     ends = jnp.where(normals == 0, 0, jnp.where(normals > 0, upper, lower))
+    if cones:
+        ends = cones.blocks.placed(-cones.offset, ends)
     rows = sizes[0] * (summands.image + 1) + jnp.abs(ends)
     room, unbalanced, violation = reduced(
         sums=[normals * ends + ROUNDINGS * rounding * jnp.abs(normals) * rows],
@@ -104,6 +120,13 @@ def findings_at(setting: Setting, point: Pair) -> Findings:
     outward &= jnp.abs(image) > shares * summands.image + noise
     rates = jnp.inf if bounds.most is None else jnp.where(image > 0, bounds.most, -bounds.least)
     penalties = jnp.where(outward, rates * jnp.abs(image), 0)  # infinite for a hard row
+    if cones:
+        own, terms = image[: cones.height], cones.blocks.largest(summands.image[: cones.height])
+        misses = jnp.abs(cones.face(own, 0 * own, jnp.ones(())).y)
+        beyond = peak(misses - allowance * terms) > noise
+        # The slope must outweigh what the ray may have gained by its slight misses.
+        gain = LEEWAYS * peak(jnp.abs(slope)) * peak(cones.leeway(jnp.minimum(misses, 1)))
+        penalties = joined([jnp.where(beyond, jnp.inf, gain)[None], penalties])
     costs, curved = slope * ray, jnp.abs(bending) - rounding**STRAIGHT_POWER * summands.bending
     penalty, cost, gross, curvature, possible, bent = reduced(
         sums=[penalties, costs, jnp.abs(costs), ray * bending, jnp.abs(ray) * summands.bending],

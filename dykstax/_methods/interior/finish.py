@@ -1,100 +1,116 @@
-"""The exact finish: solve on the rows that look active, and judge the point as an answer."""
+"""The exact finish: solve on the rows that look active."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import divide, epsilon, total
+from dykstax._base.arithmetic import select
+from dykstax._base.control import typed_like, varying_alike
 from dykstax._faces import segments as graph
-from dykstax._kkt.lanewise import largest_of, reduced
+from dykstax._kkt.lanewise import in_any_lane, stacked_loop, summed
 from dykstax._kkt.matrices import Pair
 from dykstax._kkt.system import LOOSE
-from dykstax._methods.interior.setting import Setting
+from dykstax._methods.interior.path import Path
+from dykstax._methods.interior.setting import EXACT, Setting
+from dykstax._methods.interior.sides import Sides
+from dykstax._methods.interior.verdict import Candidate, Inner, Verdict, judge
 
 MOST_PLAIN_STEPS, MOST_KRYLOV_STEPS = 6, 200
 FINEST, MARGIN = 1e-17, 1e-4  # a refined residual: the least, and a share of the data's rounding
-BLURRED = 0.03
-SUM_ROUNDINGS = 16  # of float64, in a sum of forces
+NEWTON_GAIN, MOST_NEWTON_STEPS = 0.3, 12  # a step that leaves more of the error is the last
 
 
-class Candidate(NamedTuple):
-    """A point whose multipliers belong to its segments, so that complementarity is exact."""
-
+class Trial(NamedTuple):
     point: Pair
     segments: Array
+    wanted: Array
+    careful: Array
+    free: Array  # whether the first solve counts as no step
+
+
+class Look(NamedTuple):
+    turn: Array
+    wanted: Array
+    point: Pair
+    following: Array
     error: Array
-    blurred: Array  # whether the rounding of P could change much of the objective
+    best: Candidate
+    steps: Array
 
 
-class Verdict(NamedTuple):
-    candidate: Candidate
-    residual: Pair  # of the system on its face
-    sizes: Pair
-    following: Array  # the segments that a step of the primal-dual active-set method goes to
+def finished(
+    setting: Setting, sides: Sides, path: Path, trial: Trial, best: Candidate, limit: Array
+) -> Look:
+    """Judge the trial point, solve on its face, and judge again.
 
-
-def exactness(setting: Setting) -> Array:
-    """The error that passes for rounding. Narrow angles magnify it, so it is well below ``tol``."""
-    return jnp.maximum(jnp.minimum(setting.tol / 1000, 1e-11), 4 * setting.rounding)
-
-
-def judge(setting: Setting, point: Pair, segments: Array) -> Verdict:
-    """Each row and each force is measured against its own summands, and so is the duality gap.
-
-    What is no larger than the rounding of the largest ones counts as exact.
+    With cones that solve is one step of Newton's method, and more follow while they gain. The
+    path's own point is judged before them, for a degenerate program may yield no exact one.
     """
-    (system, slope, bounds, compliance), level = setting.form, exactness(setting)
-    active, ends = graph.is_active(bounds, segments), graph.bound_at(bounds, segments)
-    x, y = kept = point._replace(y=graph.admissible(bounds, segments, point.y))
-    (bending, force, image), summands = system.products(kept), system.magnitudes(kept)
-    image -= compliance * y
-    gradient, violations = slope + bending + force, graph.violations(bounds, segments, image)
+    position, is_curved = path.position, setting.form.cones is not None
 
-    springs = jnp.where(active, divide(jnp.abs(image), compliance), 0)
-    pulls = largest_of(jnp.maximum(jnp.abs(bending), jnp.abs(slope)), springs)
-    pull, *peaks = reduced(peaks=[pulls, *setting.extents(kept, bending)])
-    pull, sizes = jnp.maximum(pull, setting.floor.y), setting.sizes(Pair(*peaks))
-    own, terms = jnp.abs(slope) + summands.bending, summands.image + jnp.abs(ends)
-    lost, noise = setting.rounding / level, SUM_ROUNDINGS * epsilon(x)
-    # Far from the objective's minimizer, a force that is slight beside the others still moves x.
-    moving = jnp.where(system.diagonal > 0, jnp.minimum(system.diagonal * sizes.x, pull), pull)
-    rows, forces = terms + lost * sizes.x, jnp.minimum(own + summands.force, moving) + lost * pull
+    def look(last: Look) -> Look:
+        turn, point, inner = last.turn, last.point, None
+        if position.slack is not None:
+            gap = jnp.where(
+                path.started, summed(position.s * position.z) + position.cone_gap, jnp.inf
+            )
+            hard = True if sides.limits is None else ~(sides.live[1, 0] | sides.live[1, 1])
+            inner = Inner(turn < 0, position.slack, gap, jnp.asarray(hard))
+            point = select(turn < 0, position.point, point)
+        verdict = judge(setting, point, trial.segments, inner)
+        error = verdict.candidate.error
+        better = (error < last.best.error) | ((turn > 0) & (error <= setting.exactness))
+        best = select(last.wanted & better, verdict.candidate, last.best)
 
-    # Forces that cancel each other may be of any size, so what their rounding excuses has a limit.
-    blur = noise * (summands.force + sizes.y) + setting.rounding * own
-    blur = jnp.minimum(blur, setting.most_blur * pull)
-    imbalances = jnp.maximum(jnp.abs(gradient) - blur, 0)
-    misses = jnp.maximum(violations - noise * (terms + sizes.x), 0)
-    paid = springs * compliance + (0 if bounds.most is None else jnp.where(active, 0, rows))
-    *gaps, work, penalties, imbalance, violation = reduced(
-        sums=[jnp.abs(x) * imbalances, jnp.abs(y) * misses, jnp.abs(x) * own, jnp.abs(y) * paid],
-        peaks=[imbalances / forces, violations / rows],
-    )
-    possible, curved, linear = reduced(sums=[jnp.abs(x) * summands.bending, x * bending, x * slope])
-    objective = jnp.abs(curved) + jnp.abs(linear) + setting.guess.x * setting.guess.y
-    blurred = setting.rounding * possible > BLURRED * objective
-    gap = total(gaps) / (work + penalties + lost * sizes.x * pull)
-    error = jnp.maximum(jnp.maximum(imbalance, violation), gap)
-    error = jnp.where(jnp.isnan(error + gap), jnp.inf, error)
+        solving, free = turn == 0, trial.free & (turn == 0)
+        if is_curved:
+            same = summed(1.0 * (verdict.following != trial.segments)) == 0
+            # Beyond the rounding of the data, steps go on only while they converge quadratically.
+            needed = error > setting.exactness
+            gains = error < jnp.where(needed, NEWTON_GAIN, NEWTON_GAIN**3) * last.error
+            solving |= (turn > 0) & (turn < MOST_NEWTON_STEPS) & same & gains
+            solving &= needed | ((error > EXACT) & ~trial.free)
+        solving &= last.wanted & (free | (last.steps < limit))
 
-    levels, (low, high) = jnp.where(active, point.y, image), graph.level_range(bounds, segments)
-    slack = jnp.where(active, setting.rounding * pull, level * rows)
-    sign = 1.0 * (levels > high + slack) - (levels < low - slack)
-    following = jnp.where(sign == 0, segments, graph.neighbour(bounds, segments, sign))
-    residual = Pair(-gradient, jnp.where(active, ends - image, 0))
-    return Verdict(Candidate(kept, segments, error, blurred), residual, sizes, following)
+        def solved() -> Pair:
+            return typed_like(_on_face(setting, verdict, solving, path.boost, trial.careful), point)
+
+        moved = jax.lax.cond(in_any_lane(solving), solved, lambda: point)
+        following, error = select(last.wanted, (verdict.following, error), last[3:5])
+        return Look(
+            turn + 1,
+            solving | (last.wanted & (turn < 0)),
+            select(solving, moved, last.point),
+            following,
+            error,
+            best,
+            last.steps + (solving & ~free),
+        )
+
+    turn = jnp.int32(-is_curved)
+    first = Look(turn, trial.wanted, trial.point, trial.segments, best.error, best, path.steps)
+    return stacked_loop(lambda last: last.wanted, look, varying_alike(first, setting.form))
 
 
-def on_face(
+def _on_face(
     setting: Setting, verdict: Verdict, wanted: Array, boost: Array, careful: Array
 ) -> Pair:
     """The minimizer on the candidate's face. If there are several, one near the candidate."""
     form, (point, segments, *_) = setting.form, verdict.candidate
     active = graph.is_active(form.bounds, segments)
     regularization = setting.regularization(verdict.sizes, boost, careful)
-    factored = form.system.factor(jnp.where(active, form.compliance, LOOSE), regularization)
+    system, face, residual = form.system, verdict.face, verdict.residual
+    compliance = jnp.where(active, form.compliance, LOOSE)
+    if face:
+        own = face.compliance + form.compliance[: len(face.y)]
+        system, compliance = system.turned(face.frames.each), system.blocks.placed(own, compliance)
+        residual = residual._replace(y=face.frames.into(residual.y))
+        active = system.blocks.placed(jnp.ones_like(face.y, bool), active)
+    factored = system.factor(compliance, regularization)
     most = jnp.where(wanted, jnp.where(careful, MOST_KRYLOV_STEPS, MOST_PLAIN_STEPS), 0)
     target = jnp.where(careful, FINEST, max(MARGIN * setting.rounding, FINEST))
-    move = factored.refined(verdict.residual, verdict.sizes, target, most, careful).solution
+    move = factored.refined(residual, verdict.sizes, target, most, careful).solution
+    move = move._replace(y=face.frames.back(move.y)) if face else move
     return Pair(point.x + move.x, jnp.where(active, point.y + move.y, point.y))

@@ -1,4 +1,4 @@
-"""The interior-point method as the finish of a polyhedral problem that other steps left open."""
+"""The interior-point method as the finish of a problem that other steps left open."""
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ def finish_inside(outline: Outline, plan: Plan, goal: Goal, first: Run) -> Run:
     """The multipliers so far say which face is tried first. The plan's are times its strength."""
     program, at, yes = outline.program(), first.iterate, jnp.asarray(True)
     strength = 1 if plan.anchored else plan.strength
-    y = outline.to_rows(at.duals, at.x) / strength
+    x, y = outline.guess(at.x, tuple(own / strength for own in at.duals))
     segments = graph.segments_of(graph.effective(program.bounds), y)
-    start = Start(at.x.ravel(), y, segments, yes, first.sweeps, goal.max_sweeps, goal.tol)
+    start = Start(x, y, segments, yes, first.sweeps, goal.max_sweeps, goal.tol)
     end, proofs = interior_point(Arrangement(program), start, yes)
 
     quadratic, value = program.objective.duals(end.x), program.objective.value(end.x)
     found = at._replace(
-        x=end.x.reshape(at.x.shape),
+        x=outline.to_x(outline.snapped(end.x, end.pairing)),
         duals=tuple(strength * own for own in outline.to_parts(end.y, quadratic)),
         violation=end.residual,
         residual=end.residual,
@@ -33,6 +33,11 @@ def finish_inside(outline: Outline, plan: Plan, goal: Goal, first: Run) -> Run:
         dual_value=strength * (value + program.penalty(end.x)),
     )
     normals = outline.to_parts(proofs.normals, jax.tree.map(jnp.zeros_like, quadratic))
-    ray = None if plan.anchored else proofs.ray.reshape(at.x.shape)
+    ray = None if plan.anchored else outline.to_x(proofs.ray)
     proof = Proof(end.status == Status.INFEASIBLE, normals, ray)
+    # Beyond one the two errors do not compare, and steps that ran to their end have come nearer.
+    both_far = (at.shortfall >= 1) & jnp.isfinite(end.residual) & (end.steps < goal.max_sweeps)
+    is_open = (end.status == Status.MAX_SWEEPS) & (end.residual > goal.tol)
+    nearer = is_open & (both_far | (end.residual < at.shortfall))
+    at = select(nearer, found._replace(dual_value=at.dual_value), at)
     return Run(select(end.status == Status.CONVERGED, found, at), end.steps, proof)

@@ -8,7 +8,7 @@ from jax import Array
 
 from dykstax._base.arithmetic import add_scaled, select
 from dykstax._base.control import typed_like, varying_alike
-from dykstax._kkt.lanewise import in_any_lane, reduced, stacked_loop
+from dykstax._kkt.lanewise import in_any_lane, peak, reduced, stacked_loop
 from dykstax._kkt.matrices import Pair
 from dykstax._kkt.system import BOOST
 from dykstax._methods.interior.direction import Residuals, direction_at
@@ -18,6 +18,7 @@ from dykstax._methods.interior.sides import Position, Sides
 GAIN, MOST_IDLE = 0.9, 12  # so many steps in a row may leave more of the error
 DIVERGED = 1e11  # times the sizes at the start
 FIRST_SHARE = 0.1  # of the sizes of x and y, that the first slacks and multipliers have
+FIRST_CURVED_SHARE = 1.0  # with cones, whose short steps from a smaller start lose the path
 MOST_FIRST_FORCE = 100  # times the objective's; nearly dependent rows suggest far more
 # Steps stay short if the start is smaller than the answer. So a larger start follows them.
 SHORT, MOST_SHORT, RESTART_SHARE, MOST_RESTARTS = 0.2, 2, 30, 4
@@ -44,8 +45,8 @@ class Path(NamedTuple):
     def first(cls, setting: Setting, sides: Sides, steps: Array, careful: Array) -> Self:
         lanes, form = len(steps), setting.form
         x, y = (jnp.zeros((len(own), lanes)) for own in (form.slope, form.compliance))
-        s, z = sides.centred(y, setting.guess)
-        position, one = Position(Pair(x, sides.multipliers(y, z)), s, z, s < 0), jnp.ones(lanes)
+        position, one = _centred(setting, sides, Pair(x, y), y, setting.guess), jnp.ones(lanes)
+        position = position._replace(point=Pair(x, sides.multipliers(position.point.y, position.z)))
         sizes, far = Pair(*(one * own for own in setting.guess)), jnp.inf * one
         none, everywhere = jnp.zeros_like(steps), one > 0
         return cls(
@@ -86,19 +87,19 @@ def follow(
         return wanted & (path.mu > target) & (path.steps < limit) & ~stuck
 
     def step(path: Path) -> Path:
-        return _step(setting, sides, path, is_running(path))
+        return advanced(setting, sides, path, is_running(path))
 
     return stacked_loop(is_running, step, varying_alike(path, setting.form))
 
 
-def _step(setting: Setting, sides: Sides, path: Path, running: Array) -> Path:
+def advanced(setting: Setting, sides: Sides, path: Path, running: Array) -> Path:
     """The first is a whole predictor step, and goes back inside from there: Gertz and Wright."""
-    point, s, z, _ = path.position
+    point, s, z, _, slack = path.position
     seen = Residuals.at(setting, sides, path.position)
     seen = seen._replace(sizes=select(path.started, seen.sizes, path.sizes))
     careful = path.careful | _is_lagging(setting, seen, path.promised)
     regularization = setting.regularization(seen.sizes, path.boost, careful)
-    move, aim, rate, lengths = direction_at(
+    move, aim, rate, lengths, slack_move = direction_at(
         setting,
         sides,
         path.position,
@@ -111,6 +112,7 @@ def _step(setting: Setting, sides: Sides, path: Path, running: Array) -> Path:
     lengths = select(path.started, lengths, (Pair(*jnp.ones(2))))
     point = Pair(*map(add_scaled, point, lengths, move))
     s, z = s * (1 + lengths.x * (aim - rate)), z * (1 + lengths.y * rate)
+    slack = add_scaled(slack, lengths.x, slack_move)
 
     shortest, infeasibility = jnp.minimum(*lengths), jnp.maximum(*seen.errors)
     noise = max(LEAST_INFEASIBILITY, setting.rounding)
@@ -119,17 +121,19 @@ def _step(setting: Setting, sides: Sides, path: Path, running: Array) -> Path:
     restarts = running & (short >= MOST_SHORT) & (path.restarts < MOST_RESTARTS)
     centring, stepped = (
         restarts | ~path.started,
-        (Position(point, s, z, aim < 2 * rate), seen.sizes),
+        (Position(point, s, z, aim < 2 * rate, slack), seen.sizes),
     )
 
     def centred() -> tuple[Position, Pair]:
         inside = _inside(setting, sides, point, restarts)
         return typed_like(select(centring, inside, stepped), stepped)
 
-    (point, s, z, closing), sizes = jax.lax.cond(in_any_lane(centring), centred, lambda: stepped)
-    gap, x, y = reduced(sums=[s * z, *point])
+    position, sizes = jax.lax.cond(in_any_lane(centring), centred, lambda: stepped)
+    point = position.point
+    gap, x, y = reduced(sums=[position.s * position.z, *point])
+    gap += position.cone_gap if setting.form.cones else 0
     sound = jnp.isfinite(gap + x + y)
-    position = Position(point._replace(y=sides.multipliers(point.y, z)), s, z, closing)
+    position = position._replace(point=point._replace(y=sides.multipliers(point.y, position.z)))
 
     first = select(path.started, path.first_sizes, sizes)
     error = jnp.maximum(seen.largest.x / first.y, seen.largest.y / first.x)
@@ -174,6 +178,19 @@ def _inside(setting: Setting, sides: Sides, point: Pair, again: Array) -> tuple[
         peaks=[*setting.extents(point, bending), jnp.abs(bending), violations]
     )
     y = jnp.where(again, y, jnp.minimum(y, MOST_FIRST_FORCE * jnp.maximum(forces, setting.guess.y)))
-    sizes, share = setting.sizes(Pair(x, y)), jnp.where(again, RESTART_SHARE, FIRST_SHARE)
-    s, z = sides.centred(image, Pair(jnp.maximum(outside, share * sizes.x), share * sizes.y))
-    return Position(point, s, z, s < 0), sizes
+    first_share = FIRST_CURVED_SHARE if setting.form.cones else FIRST_SHARE
+    sizes, share = setting.sizes(Pair(x, y)), jnp.where(again, RESTART_SHARE, first_share)
+    least = Pair(jnp.maximum(outside, share * sizes.x), share * sizes.y)
+    return _centred(setting, sides, point, image, least), sizes
+
+
+def _centred(setting: Setting, sides: Sides, point: Pair, image: Array, least: Pair) -> Position:
+    """With slacks of at least ``least.x``, and the same product in every pair."""
+    cones, slack = setting.form.cones, None
+    if cones:
+        shortfall = cones.shortfall(cones.image(image))
+        least = least._replace(x=jnp.maximum(least.x, peak(shortfall)))
+        slack, y = cones.centred(cones.image(image), shortfall + least.x, least.x * least.y)
+        point = point._replace(y=cones.blocks.placed(y, point.y))
+    s, z = sides.centred(image, least)
+    return Position(point, s, z, s < 0, slack)

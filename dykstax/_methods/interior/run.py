@@ -10,18 +10,17 @@ from dykstax._base.arithmetic import divide, select, total, zeros_like
 from dykstax._base.control import typed_like, varying_alike
 from dykstax._base.inputs import is_floating
 from dykstax._base.lanes import in_float64_lanes
+from dykstax._cones.product import Pairing
 from dykstax._faces import segments as graph
-from dykstax._kkt.lanewise import lanes_of, reduced, stacked_loop
+from dykstax._kkt.lanewise import lanes_of, peak, reduced, stacked_loop
 from dykstax._kkt.matrices import Pair
-from dykstax._kkt.scaling import equilibrated
 from dykstax._methods.interior.certificates import findings_at, least_violation, steepest_ray
-from dykstax._methods.interior.finish import Candidate, exactness
+from dykstax._methods.interior.finish import Candidate
 from dykstax._methods.interior.search import Found, Manner, search
-from dykstax._methods.interior.setting import Setting
+from dykstax._methods.interior.setting import Setting, scaled
 from dykstax._methods.outcome import Outcome, Proofs, Start
 from dykstax._plan.standard_form import Arrangement, StandardForm
 from dykstax._solution import Status
-from dykstax._terms.bounds import Bounds
 
 # The programs that are solved in turn, each in the lanes that the earlier ones have left open.
 WATCHFUL, FEASIBILITY, RAY, RAY_AGAIN, PATIENT = range(5)
@@ -62,21 +61,21 @@ def _solve(
     lanes = lanes_of(*jax.tree.leaves(given))
     numbers = [
         own
-        for own in jax.tree.leaves((form.system, form.slope, form.compliance))
+        for own in jax.tree.leaves((form.system, form.slope, form.compliance, form.cones))
         if is_floating(own)
     ]
     valid &= jnp.isfinite(total(reduced(sums=numbers)))
-    form, units = _scaled(form)
+    form, units = scaled(form)
     main, guess = Setting.of(form, rounding, start.tol), _guess(form, units, start, lanes)
 
     def is_open(now: _State) -> Array:
-        is_unsolved = now.best.error > exactness(main)
+        is_unsolved = now.best.error > main.exactness
         return (now.status == Status.MAX_SWEEPS) & (now.doubtful | is_unsolved)
 
     def advance(now: _State) -> _State:
         stage = now.stage
         is_main = (stage == WATCHFUL) | (stage == PATIENT)
-        wanted = is_open(now) & jnp.where(is_main, now.best.error > exactness(main), now.doubtful)
+        wanted = is_open(now) & jnp.where(is_main, now.best.error > main.exactness, now.doubtful)
         wanted &= (stage == WATCHFUL) | (now.steps < start.max_steps)
         own, size = steepest_ray(
             least_violation(form, stage == FEASIBILITY),
@@ -123,7 +122,9 @@ def _guess(form: StandardForm, units: Pair, start: Start, lanes: int) -> Candida
             jnp.isfinite(graph.bound_at(form.bounds, start.segments)), start.segments, 0
         )
     x = start.x / units.x + jnp.zeros(lanes)
-    return Candidate(Pair(x, y), segments, jnp.full(lanes, jnp.inf), jnp.zeros(lanes, bool))
+    rows = jnp.ones((form.system.blocks.height, lanes))
+    far, pairing = jnp.full(lanes, jnp.inf), Pairing(rows, rows) if form.cones else None
+    return Candidate(Pair(x, y), segments, far, jnp.zeros(lanes, bool), pairing)
 
 
 def _solved(main: Setting, now: _State, found: Found, wanted: Array, may_descend: Array) -> _State:
@@ -158,32 +159,27 @@ def _reported(
     main: Setting, units: Pair, end: _State, may_descend: Array
 ) -> tuple[Outcome, Proofs]:
     """An x that only rounding has made feasible, or holds in place, is no answer."""
-    (x, y), segments, error, blurred = end.best
+    (x, y), segments, error, blurred, pairing = end.best
     flimsy = (end.far & end.apart) | (may_descend & blurred)
     infeasible, unbounded = end.status == Status.INFEASIBLE, end.status == Status.UNBOUNDED
     converged = (end.status == Status.MAX_SWEEPS) & (error <= main.tol) & ~flimsy
     status = jnp.where(converged, Status.CONVERGED, end.status).astype(jnp.int32)
-    x, y, segments = select(
-        infeasible | unbounded, (end.nearest, 0, 0), (_snapped(main.form, x, segments), y, segments)
-    )
+    x = _snapped(main.form, x, segments, main.tol if pairing else None)
+    x, y, segments = select(infeasible | unbounded, (end.nearest, 0, 0), (x, y, segments))
     normals = jnp.where(infeasible, units.y * end.proofs.y, 0)
     ray = jnp.where(unbounded, units.x * end.proofs.x, 0)
     sizes = reduced(peaks=[jnp.abs(normals), jnp.abs(ray)])
-    outcome = Outcome(units.x * x, units.y * y, segments, status, end.steps, error)
+    if pairing:
+        own = units.y[: len(pairing.slack)]
+        pairing = Pairing(pairing.slack / own, pairing.step / own**2)
+    outcome = Outcome(units.x * x, units.y * y, segments, status, end.steps, error, pairing)
     return outcome, Proofs(*map(divide, (normals, ray), sizes))
 
 
-def _scaled(form: StandardForm) -> tuple[StandardForm, Pair]:
-    system, units = equilibrated(form.system)
-    lower, upper, least, most = form.bounds
-    limits = (None, None) if most is None else (least / units.y, most / units.y)
-    bounds = Bounds(units.y * lower, units.y * upper, *limits)
-    return StandardForm(system, units.x * form.slope, bounds, units.y**2 * form.compliance), units
-
-
-def _snapped(form: StandardForm, x: Array, segments: Array) -> Array:
-    """With each variable that is held at a bound exactly there."""
+def _snapped(form: StandardForm, x: Array, segments: Array, reach: Array | None) -> Array:
+    """With each variable that is held at a bound exactly there, if that is within reach."""
     held, ends = graph.is_active(form.bounds, segments), graph.bound_at(form.bounds, segments)
     for own, end in zip(*(form.system.split(rows)[1:] for rows in (held, ends)), strict=True):
-        x = jnp.where(own, end, x)
+        near = True if reach is None else jnp.abs(end - x) <= reach * peak(jnp.abs(x))
+        x = jnp.where(own & near, end, x)
     return x

@@ -2,21 +2,22 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import select
-from dykstax._base.control import count_through, typed_like, varying_alike
+from dykstax._base.control import varying_alike
 from dykstax._faces import segments as graph
 from dykstax._kkt.lanewise import in_any_lane, stacked_loop, summed
 from dykstax._kkt.matrices import Pair
-from dykstax._methods.interior.finish import Candidate, exactness, judge, on_face
+from dykstax._methods.interior.finish import Trial, finished
 from dykstax._methods.interior.path import MOST_IDLE, Path, follow
 from dykstax._methods.interior.setting import Setting
 from dykstax._methods.interior.sides import Sides
+from dykstax._methods.interior.verdict import Candidate
 
 FIRST_TARGET, TIGHTENING, LAST_TARGET = 1e-9, 1e-3, 1e-28  # of the relative μ
+LAST_CURVED_TARGET = 1e-18  # the distance to a curved boundary is lost in the rounding of a slack
 MOST_FACES = 4  # that are tried from one point of the path
 MOST_POLISHING = 3  # further points of the path, once a candidate meets `tol`
 
@@ -70,7 +71,7 @@ def search(
             careful=path.careful,
         )
         return _try_face(
-            setting, select(stepping, arrived, now)._replace(path=path), limit, watchful
+            setting, sides, select(stepping, arrived, now)._replace(path=path), limit, watchful
         )
 
     faces = jnp.where(guessed, MOST_FACES, 0 * steps)
@@ -90,38 +91,22 @@ def search(
     return Found(end.best, end.path.steps, end.path.has_diverged)
 
 
-def _try_face(setting: Setting, now: _State, limit: Array, watchful: Array) -> _State:
+def _try_face(setting: Setting, sides: Sides, now: _State, limit: Array, watchful: Array) -> _State:
     path, trying = now.path, now.open & (now.faces > 0)
-    solving = trying & (now.free | (path.steps < limit))
-
-    def look(
-        turn: Array, state: tuple[Pair, Array, Array, Candidate]
-    ) -> tuple[Pair, Array, Array, Candidate]:
-        """At the point before the solve, and then at the one after it."""
-        point, _, _, best = state
-        verdict = judge(setting, point, now.segments)
-        error = verdict.candidate.error
-        better = (error < best.error) | ((turn == 1) & (error <= exactness(setting)))
-        best = select(trying & better, verdict.candidate, best)
-
-        def solved() -> Pair:
-            return typed_like(on_face(setting, verdict, solving, path.boost, now.careful), point)
-
-        return jax.lax.cond(turn == 0, solved, lambda: point), verdict.following, error, best
-
-    point, following, error, best = count_through(
-        0, 2, look, (now.trial, now.segments, now.best.error, now.best)
+    trial = Trial(now.trial, now.segments, trying, now.careful, now.free)
+    *_, point, following, error, best, steps = finished(
+        setting, sides, path, trial, now.best, limit
     )
     changes = summed(1.0 * (following != now.segments))
-    steps = path.steps + (solving & ~now.free)
     # The same face is refined from where it ended. Another starts afresh from the path, since the
     # multipliers of a face that cannot be met have run off.
     same = (changes == 0) & jnp.isfinite(error)
     faces = jnp.where(trying & ~(same & now.careful), now.faces - 1, 0)
     polishing = now.polishing + (trying & (faces == 0) & (best.error <= setting.tol))
-    stuck = (path.idle >= MOST_IDLE) | (now.target < LAST_TARGET) | (polishing >= MOST_POLISHING)
+    last_target = LAST_CURVED_TARGET if setting.form.cones else LAST_TARGET
+    stuck = (path.idle >= MOST_IDLE) | (now.target < last_target) | (polishing >= MOST_POLISHING)
     stuck = (stuck & (faces == 0)) | (watchful & path.has_diverged)
-    done = (best.error <= exactness(setting)) | (steps >= limit) | stuck
+    done = (best.error <= setting.exactness) | (steps >= limit) | stuck
     return now._replace(
         path=path._replace(steps=steps),
         best=best,

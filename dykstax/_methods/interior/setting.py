@@ -6,15 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import divide
-from dykstax._kkt.lanewise import largest_of, reduced
+from dykstax._kkt.lanewise import joined, largest_of, peak, reduced
 from dykstax._kkt.matrices import Pair
-from dykstax._kkt.scaling import typical
+from dykstax._kkt.scaling import equilibrated, typical
 from dykstax._kkt.system import regularization
 from dykstax._plan.standard_form import StandardForm
+from dykstax._terms.bounds import Bounds
 
 VANISHED = 1e-8  # of the size that the data suggest: a smaller x or y counts as zero
+OFFSET_ROUNDINGS = 4
 PROOF_FLOOR = 0.01  # the same for the forces of a program that seeks a proof
+PROOF_PULL = 10  # its forces must balance on their own scale, not on that of its rows
 MOST_BLUR = 1e-6  # or the root of the data's rounding, if that is more
+EXACT = 1e-11  # an error that float64 reaches on most programs
 FAR_POWER = 0.6  # of the rounding: an answer that rounding made lies at about its reciprocal
 
 
@@ -26,6 +30,8 @@ class Setting(NamedTuple):
     rounding: float  # of the user's dtype
     tol: Array
     most_blur: Array  # the share of the objective's forces that rounding may excuse
+    most_pull: Array | float = jnp.inf  # that they count as having, over the largest force
+    weight: Array | None = None  # of the barrier, if the path is to end before its limit
 
     @classmethod
     def of(cls, form: StandardForm, rounding: float, tol: Array, size: Array | float = 0.0) -> Self:
@@ -40,6 +46,8 @@ class Setting(NamedTuple):
         )
         pulled = divide(slope, stiffness)
         ends = jnp.minimum(*(jnp.where(own == 0, jnp.inf, jnp.abs(own)) for own in (lower, upper)))
+        if form.cones:
+            ends = joined([ends, jnp.abs(form.cones.offset)])
         x = jnp.minimum(typical(ends, jnp.inf), jnp.where(pulled > 0, pulled, jnp.inf))
         x = jnp.where(x < jnp.inf, x, 1)
         x = jnp.stack([jnp.maximum(x, forced), jnp.where(forced > 0, jnp.minimum(x, forced), x)])
@@ -58,15 +66,29 @@ class Setting(NamedTuple):
             blur,
         )
 
+    @property
+    def exactness(self) -> Array:
+        """The error that passes for rounding. Narrow angles magnify it, so it is below `tol`."""
+        return jnp.maximum(jnp.minimum(self.tol / 1000, EXACT), 4 * self.rounding)
+
     def for_a_proof(self, chosen: Array) -> Self:
         """A proof gets a check of its own. Its forces may vanish, and then x must not wander."""
         floor = self.floor._replace(y=jnp.where(chosen, PROOF_FLOOR * self.guess.y, self.floor.y))
-        return self._replace(floor=floor, most_blur=jnp.where(chosen, 1, self.most_blur))
+        return self._replace(
+            floor=floor,
+            most_blur=jnp.where(chosen, 1, self.most_blur),
+            most_pull=jnp.where(chosen, PROOF_PULL, jnp.inf),
+        )
 
     def extents(self, point: Pair, bending: Array) -> Pair:
         """Arrays whose peaks give the sizes of x and of the forces."""
         forces = jnp.maximum(jnp.abs(bending), jnp.abs(self.form.slope))
-        return Pair(jnp.abs(point.x), largest_of(forces, jnp.abs(point.y)))
+        x, y, cones = jnp.abs(point.x), jnp.abs(point.y), self.form.cones
+        if cones:  # near the origin, x is known no better than the cones that hold it there
+            held = y[: cones.height] / jnp.maximum(peak(y), self.guess.y)
+            share = jnp.minimum(OFFSET_ROUNDINGS * self.rounding / self.tol, 1)
+            x = largest_of(x, share * held * jnp.abs(cones.offset))
+        return Pair(x, largest_of(forces, y))
 
     def sizes(self, peaks: Pair) -> Pair:
         return Pair(jnp.maximum(peaks.x, self.floor.x), jnp.maximum(peaks.y, self.floor.y))
@@ -79,6 +101,17 @@ class Setting(NamedTuple):
 
     def regularization(self, sizes: Pair, boost: Array, careful: Array) -> Pair:
         return regularization(self.form.system, sizes.y / sizes.x, self.rounding, boost, careful)
+
+
+def scaled(form: StandardForm) -> tuple[StandardForm, Pair]:
+    system, units = equilibrated(form.system)
+    lower, upper, least, most = form.bounds
+    limits = (None, None) if most is None else (least / units.y, most / units.y)
+    bounds = Bounds(units.y * lower, units.y * upper, *limits)
+    cones = form.cones
+    cones = cones and cones._replace(offset=units.y[: cones.height] * cones.offset)
+    slope, compliance = units.x * form.slope, units.y**2 * form.compliance
+    return StandardForm(system, slope, bounds, compliance, cones), units
 
 
 def curvatures_of(form: StandardForm) -> Array:

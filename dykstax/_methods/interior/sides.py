@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from dykstax._faces import segments as graph
+from dykstax._kkt.lanewise import summed
 from dykstax._kkt.matrices import Pair
 from dykstax._methods.interior.setting import Setting
 
@@ -23,14 +24,16 @@ class Sides(NamedTuple):
     live: Array  # which pairs exist
     limits: Array | None  # of the multiplier of each soft side
     pinned: Array  # the hard equalities, which have no sides
+    in_cones: int  # the number of the first rows, which have none either
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
         lower, upper, least, most = setting.form.bounds
         ends, pinned = jnp.stack(jnp.broadcast_arrays(upper, lower)), lower == upper
+        in_cones = setting.form.system.blocks.height
         if most is None:
             live = jnp.isfinite(ends) & ~pinned
-            return cls(jnp.where(live | pinned, ends, 0), live[None], None, pinned)
+            return cls(jnp.where(live | pinned, ends, 0), live[None], None, pinned, in_cones)
         limits = jnp.stack(jnp.broadcast_arrays(most, -least))
         pinned &= jnp.isinf(least) & jnp.isinf(most)
         live = jnp.isfinite(ends) & ~pinned
@@ -39,6 +42,7 @@ class Sides(NamedTuple):
             jnp.stack([live, live & jnp.isfinite(limits)]),
             limits,
             pinned,
+            in_cones,
         )
 
     def gaps(self, image: Array) -> Array:
@@ -46,7 +50,12 @@ class Sides(NamedTuple):
 
     def multipliers(self, y: Array, z: Array) -> Array:
         own = jnp.where(self.live[0], z[0], 0)
-        return jnp.where(self.pinned, y, own[0] - own[1])
+        kept = (
+            self.pinned | (np.arange(len(y)) < self.in_cones)[:, None]
+            if self.in_cones
+            else self.pinned
+        )
+        return jnp.where(kept, y, own[0] - own[1])
 
     def centred(self, image: Array, sizes: Pair) -> tuple[Array, Array]:
         """Slacks of at least ``sizes.x``, and multipliers that give every pair the same product."""
@@ -73,6 +82,12 @@ class Position(NamedTuple):
     s: Array  # zero where there is no pair,
     z: Array  # and this is one
     closing: Array  # whether the last step shrank s by more than z: Tapia's indicator
+    slack: Array | None  # of the cones
+
+    @property
+    def cone_gap(self) -> Array:
+        assert self.slack is not None
+        return -summed(self.slack * self.point.y[: len(self.slack)])
 
     def segments(self, sides: Sides) -> Array:
         held, y = self.closing[0] & sides.live[0], self.point.y

@@ -47,7 +47,7 @@ def infeasibility(plan: Plan, goal: Goal, at: Iterate, drift: Duals, sizes: Arra
     """
     if not plan.may_be_infeasible:
         return no_proof(drift)
-    rounding, norms = epsilon(at.x), norms_of(plan)
+    rounding, norms = goal.rounding, norms_of(plan)
     lengths = norms[-1].lengths
     limited = [i for i, block in enumerate(plan.blocks) if block.traits.limited]
     flat = all(plan.blocks[i].traits.separable for i in limited)
@@ -88,11 +88,11 @@ class Ray(NamedTuple):
     hinted: Array  # it falls until rounding hides the slope, so no point can be called a minimizer
 
 
-def unboundedness(plan: Plan, x: Array, move: Array, allowed: Array) -> Ray:
+def unboundedness(plan: Plan, goal: Goal, x: Array, move: Array, allowed: Array) -> Ray:
     """Judge the move to x. ``allowed`` is the net force that the stopping test lets pass there."""
     if not plan.may_be_unbounded:
         return Ray(jnp.zeros_like(move), jnp.asarray(False), jnp.asarray(False))
-    rounding, allowance = epsilon(move), epsilon(move) ** RAY_POWER
+    rounding, allowance = goal.rounding, goal.rounding**RAY_POWER
     in_units = jnp.abs(move / norms_of(plan)[-1].unit)
     ray = jnp.where(in_units > allowance * largest(in_units), move, 0)
     ray = divide(ray, largest(ray))

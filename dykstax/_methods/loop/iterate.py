@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dykstax._base.arithmetic import zeros_like
+from dykstax._base.arithmetic import epsilon, zeros_like
 from dykstax._base.node import Node, static
 from dykstax._plan.plan import Plan
 from dykstax._plan.problem import Duals
@@ -24,6 +24,12 @@ class Goal(Node):
     may_give_up: bool = static(default=True)  # whether a stalled run may end before `max_sweeps`
     progress: bool = static(default=False)
     warm: bool = static(default=True)
+    coarser: float = static(default=0.0)  # the rounding of the data, if the steps have a finer one
+
+    @property
+    def rounding(self) -> float:
+        """Of the data."""
+        return max(self.coarser, epsilon(self.tol))
 
 
 class Iterate(NamedTuple):

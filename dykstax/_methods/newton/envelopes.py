@@ -26,9 +26,8 @@ class Envelope:
 
     noisy = True
 
-    def __init__(self, plan: Plan, block: Block, softness: Any = None) -> None:
+    def __init__(self, plan: Plan, block: Block) -> None:
         self.plan, self.block = plan, block
-        self.softness = softness if has_barrier(block) else None  # the weight of that barrier
 
     def origin(self, image: Array) -> Any:
         return image
@@ -40,10 +39,7 @@ class Envelope:
     def multiplier(self, origin: Any, shift: Array, y: Array, step: Array) -> tuple[Array, Any]:
         """The gradient of the envelope, and what `point` needs."""
         u = origin + (shift + step * y)
-        if self.softness is None:
-            point = self.plan.prox(self.block, u, step)
-        else:
-            point = self.block.atom._barrier_prox(u, self.softness * step)
+        point = self.plan.prox(self.block, u, step)
         return (u - point) / step, point
 
     def point(self, image: Array, multiplier: Array, found: Any) -> Array:
@@ -73,8 +69,7 @@ class SetEnvelope(Envelope):
     """
 
     def cleaned(self, multiplier: Array, hessian: Operator, step: Array) -> Array:
-        normal = hessian(step * multiplier)
-        return normal if self.softness is None else jnp.where(self.softness > 0, multiplier, normal)
+        return hessian(step * multiplier)
 
     def chosen(self, found: Array, predicted: Callable[[], Array], rounding: Any) -> Array:
         model = predicted()
@@ -139,14 +134,9 @@ class QuadraticEnvelope(SmoothEnvelope):
         return origin + shift, None
 
 
-def has_barrier(block: Block) -> bool:
-    """Whether Newton steps can crawl along its edges, and a barrier can round those off."""
-    return block.traits.barrier and block.traits.costly
-
-
-def envelope(plan: Plan, block: Block, softness: Any = None) -> Envelope:
+def envelope(plan: Plan, block: Block) -> Envelope:
     if block.traits.differentiable:
         return (QuadraticEnvelope if block.traits.quadratic else SmoothEnvelope)(plan, block)
     if is_piecewise_linear(block):
         return BoundsEnvelope(plan, block)
-    return (SetEnvelope if block.traits.set else Envelope)(plan, block, softness)
+    return (SetEnvelope if block.traits.set else Envelope)(plan, block)

@@ -12,10 +12,10 @@ from dykstax._methods.loop.stopping import (
     AT_REST,
     MOVES_PER_TOL,
     ROUNDING,
+    SET_ROUNDINGS,
     active_extent,
     assess,
     forces_at,
-    rounding_share,
 )
 from dykstax._plan.forces import Forces
 from dykstax._plan.norms import norms_of, sizes_of
@@ -43,7 +43,7 @@ class Measured(NamedTuple):
         if anchored:
             strict = at.shortfall * jnp.clip(divide(at.displacement, at.size), 1, MOST_NARROWNESS)
         else:
-            beyond_rounding = at.violation - ROUNDING * epsilon(at.violation)
+            beyond_rounding = at.violation - ROUNDING * self.goal.rounding
             strict = jnp.maximum(at.shortfall, SMALL_ROWS * beyond_rounding)
         return jnp.maximum(strict, jnp.minimum(self.move, 1) / MOVES_PER_TOL)
 
@@ -51,7 +51,11 @@ class Measured(NamedTuple):
 def measure(plan: Plan, goal: Goal, extents: list[Any], centre: Array, step: Any) -> Measured:
     x, unit = step.x, norms_of(plan)[-1].unit
     sizes, extent = sizes_of(plan, x), active_extent(plan, extents, step.duals)
-    goal = goal._replace(floor=jnp.maximum(goal.floor, rounding_share(goal.tol) * extent))
+    goal = goal._replace(
+        floor=jnp.maximum(
+            goal.floor, jnp.minimum(SET_ROUNDINGS * goal.rounding / goal.tol, 1) * extent
+        )
+    )
     forces = forces_at(plan, goal, x, step.duals)
     iterate = assess(plan, goal, x, step.duals, step.points, forces)
     size = jnp.maximum(sizes, jnp.maximum(goal.floor, goal.tol * epsilon(x) * goal.scale))[-1]

@@ -22,10 +22,8 @@ from dykstax._plan.smooth import is_entrywise
 
 FIRST_STIFFNESS = 10.0
 FIRST_LENGTH = 100.0
-FIRST_BARRIER = 1e-3  # of the work of the forces over the violation
-BARRIER_RELIEF = 30  # its rise after a subproblem that was still too sharp to finish
-ROUGH_POWER = 0.385  # of the rounding: a violation of 1e-6 in float64
 MOST_CONDITION = {4: 0.5, 8: 0.01}  # of the Newton matrix, times the rounding, by bytes of a number
+MOST_LENGTH = 0.5  # times the rounding of the data, which may have left a Hessian indefinite
 AMPLE = 0.1  # of the error: with a smaller imbalance the proximal step is long enough
 NOISE_SHARE = 0.05  # of the error that is left, that the rounding of a stiff prox may add
 NOISE_ROUNDINGS = 4  # of a multiplier, that it may add in any case
@@ -38,7 +36,6 @@ class Penalties(NamedTuple):
     stiffness: Array  # of the envelopes, over that
     length: Array  # of the proximal step, times that
     ceilings: list[Any]  # on the stiffness of each envelope that magnifies rounding
-    barrier: Array  # its weight, which is zero until the steps crawl
 
     @classmethod
     def first(cls, plan: Plan) -> Self:
@@ -48,7 +45,7 @@ class Penalties(NamedTuple):
             for block, y in zip(plan.blocks, plan.zero_duals(), strict=True)
         ]
         length = one * (1 if plan.anchored else FIRST_LENGTH)
-        return cls(one, FIRST_STIFFNESS * one, length, ceilings, 0 * one)
+        return cls(one, FIRST_STIFFNESS * one, length, ceilings)
 
     @property
     def damping(self) -> Array:
@@ -64,20 +61,14 @@ class Penalties(NamedTuple):
     def condition(self) -> Array:
         return self.stiffness * self.length
 
-    def may_be_rounded(self, seen: Measured) -> Array:
-        return (self.barrier == 0) & _is_rough(seen)
-
-    def next_barrier(self, starts: Array, late: Array, growth: Array, seen: Measured) -> Array:
-        """It starts in proportion to the violation, and falls faster than the penalties rise."""
-        first = FIRST_BARRIER * self.scale * seen.size**2 * jnp.minimum(seen.iterate.violation, 1)
-        factor = jnp.where(late, BARRIER_RELIEF, 1 / (2 * growth))
-        return jnp.where(_is_rough(seen), jnp.where(starts, first, factor * self.barrier), 0)
-
     def raised(self, plan: Plan, growth: Array, seen: Measured) -> Self:
         """The next ones. A stiff diagonal does a factor no harm, so bounds alone cost no length."""
         scale, rounding = _own_stiffness(plan, seen), epsilon(growth)
         most = MOST_CONDITION[growth.dtype.itemsize] / rounding
-        longest = jnp.minimum(most, scale) if plan.anchored else most
+        longest: Any = most
+        if any(block.traits.quadratic and not block.traits.separable for block in plan.blocks):
+            longest = min(most, MOST_LENGTH / seen.goal.rounding)
+        longest = jnp.minimum(longest, scale) if plan.anchored else longest
         stiffness = jnp.minimum(self.stiffness * growth, most)
         length = jnp.minimum(self.length * growth, longest)
         if not all(block.traits.differentiable or is_entrywise(block) for block in plan.blocks):
@@ -89,13 +80,7 @@ class Penalties(NamedTuple):
             reserved = jnp.where(at.violation > at.imbalance, stiffness, 1)
             length = jnp.minimum(length, most / reserved)
             stiffness = jnp.minimum(stiffness, most / length)
-        return type(self)(scale, stiffness, length, _ceilings(plan, seen), self.barrier)
-
-
-def _is_rough(seen: Measured) -> Array:
-    """Near the answer plain steps converge, and the rounding of a barrier would hold them up."""
-    violation = seen.iterate.violation
-    return violation > jnp.maximum(seen.goal.tol, epsilon(violation) ** ROUGH_POWER)
+        return type(self)(scale, stiffness, length, _ceilings(plan, seen))
 
 
 def _own_stiffness(plan: Plan, seen: Measured) -> Array:

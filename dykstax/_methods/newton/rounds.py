@@ -15,7 +15,6 @@ from dykstax._plan.problem import Duals
 MOST_INNER_STEPS = 60  # for one set of multipliers
 ROCKAFELLAR = 0.04  # of the squared proximal step, that the squared gradient may be
 GROWTH = 4  # of the penalties, after a subproblem that was solved
-CRAWL = 12  # steps on one subproblem, after which a barrier rounds off the edges
 
 
 class Round(NamedTuple):
@@ -40,10 +39,6 @@ def next_round(local: Subproblem, now: Round, step: Step, seen: Measured) -> Rou
     raised = now.penalties.raised(local.plan, growth, seen)
     late = ~solved & (now.steps >= MOST_INNER_STEPS)
     ends = solved | late | _is_stuck(now, seen, energy)
-    if any(form.softness is not None for form in local.forms):
-        crawls = ~solved & (now.steps >= CRAWL) & now.penalties.may_be_rounded(seen)
-        raised = raised._replace(barrier=now.penalties.next_barrier(crawls, late, growth, seen))
-        ends |= crawls
     going_on = now._replace(steps=now.steps + 1, gradient_energy=energy)
     return select(ends, Round.opening(step.x, step.duals, raised), going_on)
 

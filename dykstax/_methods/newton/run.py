@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dykstax._base.arithmetic import epsilon, largest, select, subtract
+from dykstax._base.closure import closures_in
+from dykstax._base.doubles import in_float64
 from dykstax._methods.loop.certificates import infeasibility, unboundedness
-from dykstax._methods.loop.driver import Reading, Stepper
+from dykstax._methods.loop.driver import Reading, Stepper, drive
 from dykstax._methods.loop.iterate import Goal, Iterate, Proof, Run
 from dykstax._methods.loop.limits import Effort
 from dykstax._methods.loop.stopping import allowed_force, extents_of
@@ -41,6 +43,21 @@ class _State(NamedTuple):
     effort: Effort
 
 
+def by_newton(plan: Plan, goal: Goal, run: Run) -> Run:
+    """A whole run, in float64. A user's function keeps it in the user's dtype, and so does a prox
+    that factors: with x64 off, JAX cannot lower an SVD in float64 for a TPU.
+    """
+
+    def steps(plan: Plan, goal: Goal, run: Run) -> Run:
+        return drive(newton(plan, goal, run), goal, run.sweeps)
+
+    dtype = plan.centre.dtype
+    factors = any(block.traits.costly and not block.traits.quadratic for block in plan.blocks)
+    if dtype == jnp.float64 or factors or closures_in(plan):
+        return steps(plan, goal, run)
+    return in_float64(steps, dtype, plan, goal._replace(coarser=goal.rounding), run)
+
+
 def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     first, constant = run.iterate, constant_part(plan)
     extents = extents_of(plan, plan.centre)
@@ -49,9 +66,7 @@ def newton(plan: Plan, goal: Goal, run: Run) -> Stepper:
     def advance(now: _State, _: Array, clock: Array) -> tuple[_State, Reading]:
         local = Subproblem(plan, now.round.centre, now.round.duals, now.round.penalties)
         step = local.step(now.position, constant, extents)
-        seen = measure(
-            plan, goal._replace(scale=now.scale), extents, now.round.centre, local.sharpened(step)
-        )
+        seen = measure(plan, goal._replace(scale=now.scale), extents, now.round.centre, step)
         small = seen.move <= epsilon(step.x) ** 0.5
         round_ = next_round(local, now.round, step, seen)
         new = now._replace(position=local.position_after(step, small), round=round_)
@@ -119,7 +134,9 @@ def _watched_for_a_ray(
 ) -> _State:
     """Far out along a ray any violation looks small, so feasibility is tested near the origin."""
     x = seen.iterate.x
-    ray = unboundedness(plan, x, x - old.round.centre, allowed_force(plan, goal, x, seen.forces))
+    ray = unboundedness(
+        plan, goal, x, x - old.round.centre, allowed_force(plan, goal, x, seen.forces)
+    )
     new = new._replace(hinted=old.hinted | ray.hinted)
     confirming = largest(old.proof.ray) > 0
     found = ray.proved & ~confirming & ~new.proof.found

@@ -67,8 +67,7 @@ class Subproblem:
 
     def __init__(self, plan: Plan, centre: Array, duals: Duals, penalties: Penalties) -> None:
         self.plan, self.centre, self.duals, self.damping = plan, centre, duals, penalties.damping
-        self.softness, self.scale = penalties.barrier, penalties.scale
-        self.forms = [envelope(plan, block, self.softness) for block in plan.blocks]
+        self.forms = [envelope(plan, block) for block in plan.blocks]
         pairs = zip(plan.blocks, penalties.of_envelopes, strict=True)
         self.steps = [block.squares / stiffness for block, stiffness in pairs]
 
@@ -111,21 +110,6 @@ class Subproblem:
             for form, (new, _), y, G, move, rounding in ends
         )
         return Step(x, duals, tuple(points), followed, length, system)
-
-    def sharpened(self, step: Step) -> Step:
-        """With the nearest true pairs of a point and a normal, in place of those of a barrier."""
-        pairs = []
-        for form, y, point in zip(self.forms, step.duals, step.points, strict=True):
-            if form.softness is not None:
-                sharp, image = envelope(self.plan, form.block), form.block.map(step.x)
-                own, found = sharp.multiplier(
-                    sharp.origin(image), 0 * y, y, form.block.squares / self.scale
-                )
-                y, point = select(
-                    form.softness > 0, (own, sharp.point(image, own, found)), (y, point)
-                )
-            pairs.append((y, point))
-        return step._replace(duals=tuple(y for y, _ in pairs), points=tuple(p for _, p in pairs))
 
     def position_after(self, step: Step, small: Array) -> Position:
         """A small move is followed, because starting afresh would bring new rounding."""

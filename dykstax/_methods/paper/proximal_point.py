@@ -101,7 +101,9 @@ def _as_minimum(
     at = assess(plan, goal, at.x, at.duals, at.points, forces)
     size = jnp.maximum(sizes_of(plan, at.x), jnp.maximum(floor, epsilon(floor) * goal.scale))[-1]
     move = divide(largest((at.x - step.centre) / norms_of(plan)[-1].unit), size)
-    ray = unboundedness(plan, at.x, at.x - step.centre, allowed_force(plan, goal, at.x, forces))
+    ray = unboundedness(
+        plan, goal, at.x, at.x - step.centre, allowed_force(plan, goal, at.x, forces)
+    )
     return at.rejected(move > AT_REST, goal.tol), move, ray
 
 

@@ -1,0 +1,144 @@
+"""How good a point is as an answer, on the face that it is taken to lie on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dykstax._base.arithmetic import divide, epsilon, total
+from dykstax._cones.product import Cones, Face, Pairing
+from dykstax._faces import segments as graph
+from dykstax._kkt.lanewise import largest_of, reduced, summed
+from dykstax._kkt.matrices import Pair
+from dykstax._methods.interior.setting import Setting
+
+BLURRED = 0.03
+INNER_GAP = 1e-8  # or `tol` squared: x may be off by the root of the gap that is left
+MOST_INNER_GAP = 1e-6  # the same, where the gap's own summands are larger than the objective's
+SUM_ROUNDINGS = 16  # of float64, in a sum of forces
+
+
+class Candidate(NamedTuple):
+    """A point whose multipliers belong to its segments, so that complementarity is exact."""
+
+    point: Pair
+    segments: Array
+    error: Array
+    blurred: Array  # whether what passes for rounding could change much of the objective
+    pairing: Pairing | None
+
+
+class Verdict(NamedTuple):
+    candidate: Candidate
+    residual: Pair  # of the system on its face
+    sizes: Pair
+    following: Array  # the segments that a step of the primal-dual active-set method goes to
+    face: Face | None
+
+
+class Inner(NamedTuple):
+    """A point of the path, which stands as it is where it is ``chosen``."""
+
+    chosen: Array
+    slack: Array
+    gap: Array
+    hard: Array  # the rows whose multipliers have no limit
+
+
+def judge(setting: Setting, point: Pair, segments: Array, inner: Inner | None) -> Verdict:
+    """Each row and each force is measured against its own summands, and so is the duality gap.
+
+    What is no larger than the rounding of the largest ones counts as exact.
+    """
+    (system, slope, bounds, compliance, cones), level = setting.form, setting.exactness
+    active, ends = graph.is_active(bounds, segments), graph.bound_at(bounds, segments)
+    x, y, face, pairing = point.x, graph.admissible(bounds, segments, point.y), None, None
+    if cones:
+        face, pairing = _paired(setting, cones, point)
+        y = cones.blocks.placed(face.y, y)
+    if inner is not None:
+        y = jnp.where(inner.chosen, point.y, y)
+    kept = Pair(x, y)
+    (bending, force, image), summands = system.products(kept), system.magnitudes(kept)
+    image -= compliance * y
+    gradient, violations = slope + bending + force, graph.violations(bounds, segments, image)
+
+    misfit, terms = jnp.where(active, ends - image, 0), summands.image + jnp.abs(ends)
+    if cones and face and pairing and inner:
+        pairing = pairing._replace(slack=jnp.where(inner.chosen, inner.slack, face.slack))
+        misfit = cones.blocks.placed(pairing.slack - cones.image(image), misfit)
+        outside = graph.violations(bounds, jnp.where(inner.hard, 0.0, segments), image)
+        violations = jnp.where(inner.chosen, outside, violations)
+        violations = cones.blocks.placed(jnp.abs(misfit[: cones.height]), violations)
+        own = cones.blocks.largest(terms[: cones.height] + jnp.abs(cones.offset))
+        terms = cones.blocks.placed(own, terms)
+
+    springs = jnp.where(active, divide(jnp.abs(image), compliance), 0)
+    pulls = largest_of(jnp.maximum(jnp.abs(bending), jnp.abs(slope)), springs)
+    pull, *peaks = reduced(peaks=[pulls, *setting.extents(kept, bending)])
+    pull, sizes = jnp.maximum(pull, setting.floor.y), setting.sizes(Pair(*peaks))
+    pull = jnp.minimum(pull, setting.most_pull * sizes.y)
+    own = jnp.abs(slope) + summands.bending
+    lost, noise = setting.rounding / level, SUM_ROUNDINGS * epsilon(x)
+    # Far from the objective's minimizer, a force that is slight beside the others still moves x.
+    moving = jnp.where(system.diagonal > 0, jnp.minimum(system.diagonal * sizes.x, pull), pull)
+    rows, forces = terms + lost * sizes.x, jnp.minimum(own + summands.force, moving) + lost * pull
+
+    # Forces that cancel each other may be of any size, so what their rounding excuses has a limit.
+    blur = noise * (summands.force + sizes.y) + setting.rounding * own
+    blur = jnp.minimum(blur, setting.most_blur * pull)
+    imbalances = jnp.maximum(jnp.abs(gradient) - blur, 0)
+    misses = jnp.maximum(violations - noise * (terms + sizes.x), 0)
+    if cones:  # curved sets that only touch have no multipliers, but within a rounding they do
+        rounded = jnp.maximum(misses - setting.rounding * terms, 0)[: cones.height]
+        misses = cones.blocks.placed(rounded, misses)
+    paid = springs * compliance + (0 if bounds.most is None else jnp.where(active, 0, rows))
+    *gaps, work, penalties, imbalance, violation = reduced(
+        sums=[jnp.abs(x) * imbalances, jnp.abs(y) * misses, jnp.abs(x) * own, jnp.abs(y) * paid],
+        peaks=[imbalances / forces, violations / rows],
+    )
+    possible, curved, linear = reduced(sums=[jnp.abs(x) * summands.bending, x * bending, x * slope])
+    objective = jnp.abs(curved) + jnp.abs(linear) + setting.guess.x * setting.guess.y
+    blurred = setting.rounding * possible > BLURRED * objective
+    # Cones have no vertex to make x exact, so there a huge entry must not excuse the gap.
+    reach = jnp.minimum(sizes.x, setting.guess.x) if cones else sizes.x
+    scale = work + penalties + lost * reach * pull
+    gap, residual = total(gaps) / scale, jnp.maximum(imbalance, violation)
+    error = jnp.maximum(residual, gap)
+    if inner is not None:
+        own = _inner_error(
+            setting, residual, gap, inner.gap / scale, summed(jnp.abs(y) * terms) / scale
+        )
+        error = jnp.where(inner.chosen, own, error)
+        # Along a curve the forces fade as x runs off, but the work that they could still do stays.
+        undone = summed(jnp.abs(x * gradient)) > BLURRED * (
+            work + penalties + setting.guess.x * setting.guess.y
+        )
+        blurred |= undone
+    error = jnp.where(jnp.isnan(error + gap), jnp.inf, error)
+
+    levels, (low, high) = jnp.where(active, point.y, image), graph.level_range(bounds, segments)
+    slack = jnp.where(active, setting.rounding * pull, level * rows)
+    sign = 1.0 * (levels > high + slack) - (levels < low - slack)
+    following = jnp.where(sign == 0, segments, graph.neighbour(bounds, segments, sign))
+    candidate = Candidate(kept, segments, error, blurred, pairing)
+    return Verdict(candidate, Pair(-gradient, misfit), sizes, following, face)
+
+
+def _inner_error(
+    setting: Setting, residual: Array, gap: Array, slackness: Array, summands: Array
+) -> Array:
+    """Such a point counts for less than any exact one that is well within ``tol``."""
+    tol = setting.tol
+    room = jnp.clip(summands, 1, jnp.clip(MOST_INNER_GAP / tol, 1, MOST_INNER_GAP / INNER_GAP))
+    gap = jnp.maximum(gap, slackness * tol / jnp.clip(INNER_GAP, tol**2, tol))
+    error = jnp.maximum(residual, gap / room)
+    return jnp.maximum(error, (error + tol) / 2)
+
+
+def _paired(setting: Setting, cones: Cones, point: Pair) -> tuple[Face, Pairing]:
+    bending, _, image = setting.form.system.products(point)
+    image = cones.image(image - setting.form.compliance * point.y)
+    step = cones.step(image, setting.sizes(Pair(*reduced(peaks=setting.extents(point, bending)))))
+    face = cones.face(image, point.y[: cones.height], step)
+    return face, Pairing(face.slack, step)
