@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from race import Contender, Race, Runner
+from race import Contender, Race, Runner, medians
 
 import dykstax as dx
 
@@ -116,6 +116,25 @@ def smoothed_gradients() -> None:
         print(f"smoothing={weight}: least cosines {np.min(cosines, axis=1).round(5)}")
 
 
+def smoothed_paths(side: int = 8, batch: int = 64) -> None:
+    """The cost of a smoothed gradient of shortest paths, in solves of that linear program."""
+    import sparse_programs
+
+    own = sparse_programs.paths(batch=batch, side=side)
+    member, costs = own.member(0), jnp.asarray(own.data["q"])
+
+    def flows(costs: Any, smoothing: float | None) -> Any:
+        rows = dict(A=member["A"], b=member["b"], lb=0.0, smoothing=smoothing)
+        return jax.vmap(lambda q: dx.solve_qp(None, q, **rows).unwrap())(costs)
+
+    alone = jax.jit(lambda q: flows(q, None))
+    both = jax.jit(jax.value_and_grad(lambda q: jnp.sum(jnp.sin(q) * flows(q, 0.1))))
+    assert np.isfinite(both(costs)[1]).all() and np.isfinite(alone(costs)).all()
+    solve, gradient = medians([functools.partial(run, costs) for run in (alone, both)])
+    print(f"shortest paths: {1e3 * solve:.1f} ms, with a smoothed gradient {gradient / solve:.1f}×")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    smoothed_paths()
     smoothed_gradients()

@@ -100,3 +100,27 @@ def load(folder: Path, which: str) -> Iterator[Program]:
             P, objective = _sparse(data, "P"), float(data["objective_computed"])
             x = data["x"] if which == "large_qp" else None
             yield Program(name, P, data["q"], float(data["r"]), A, lower, upper, objective, x)
+
+
+def power_flow_relaxation(path: Path) -> tuple[Any, Any, Any, Any]:
+    """A ``soc_*`` network in CVXPY: the problem, its variable, its loads and the data."""
+    import cvxpy as cp
+
+    data = np.load(path)
+    (A, K, P), loads = (_sparse(data, key).tocsr() for key in "AKP"), int(data["loads"])
+    x, demand = cp.Variable(A.shape[1]), cp.Parameter(loads, value=data["u"][:loads])
+    sets = [A[:loads] @ x == demand]
+    rows = scipy.sparse.vstack([A[loads:], scipy.sparse.identity(A.shape[1])], format="csr")
+    lower, upper = np.r_[data["l"][loads:], data["lb"]], np.r_[data["u"][loads:], data["ub"]]
+    equal = lower == upper
+    below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+    sets += [rows[below] @ x >= lower[below], rows[above] @ x <= upper[above]]
+    sets += [rows[equal] @ x == upper[equal]] if equal.any() else []
+    sizes = data["cones"].astype(int)
+    for size in np.unique(sizes):
+        places = (np.cumsum(sizes) - sizes)[sizes == size] + np.arange(size)[:, None]
+        bound, *others = (K[own] @ x + data["offset"][own] for own in places)
+        sets.append(cp.SOC(bound, cp.vstack(others)))
+    cost = data["q"] @ x + float(data["r"])
+    cost += cp.quad_form(x, P, assume_PSD=True) / 2 if P.count_nonzero() else 0
+    return cp.Problem(cp.Minimize(cost), sets), x, demand, data

@@ -24,6 +24,7 @@ import workloads
 from polytope import Polytope, polytope_race
 from quadratic import forward_race, gradient_race, robot_race
 from race import Race, Result, hold
+from trading import trading_race
 
 RESULTS = Path(__file__).parent / "results"
 HEADER = "| workload | solver | setting | error | ms | ratio | floor | first call, s |"
@@ -58,6 +59,11 @@ def headline(seed: int) -> dict[str, Callable[[], Race]]:
         "deblur": lambda: fits.deblur(seed=seed),
         "layer/quadratic": lambda: layers.layer_race(layers.quadratic, 20, seed),
         "layer/conic": lambda: layers.layer_race(layers.conic, 5, seed),
+        **{
+            f"trading/{gradient}/{approx}": functools.partial(trading_race, gradient, approx, seed)
+            for approx in (False, True)
+            for gradient in (False, True)
+        },
     }
 
 

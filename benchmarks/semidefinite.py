@@ -1,8 +1,9 @@
 """SDPLIB's semidefinite programs, collected by Brian Borchers, at default options.
 
-    python benchmarks/semidefinite.py FOLDER [--names PATTERN]
+    python benchmarks/semidefinite.py FOLDER [--names PATTERN] [--perturbed 5]
 
-Each file holds ``minimize cᵀx`` subject to ``Σ xₖ Fₖ − F₀ ⪰ 0``, block by block.
+Each file holds ``minimize cᵀx`` subject to ``Σ xₖ Fₖ − F₀ ⪰ 0``, block by block. A perturbed run
+changes each entry of the data by up to one rounding.
 """
 
 import argparse
@@ -43,12 +44,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--names", default="")
+    parser.add_argument("--perturbed", type=int, default=0, help="further runs of each problem")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| problem | status | sweeps | error | s, with compilation |\n|" + " --- |" * 5)
+    print("| problem | status | sweeps | error | s; the first compiles |\n|" + " --- |" * 5)
     for path in sorted((arguments.folder / "sdplib").glob("*.npz")):
-        if re.search(arguments.names, path.stem):
-            data = np.load(path)
+        for run in range(1 + arguments.perturbed) if re.search(arguments.names, path.stem) else ():
+            data, rng = dict(np.load(path)), np.random.default_rng(run)
+            for key in ("c", "val") if run else ():
+                data[key] = data[key] * (1 + 2.0**-52 * rng.integers(-1, 2, data[key].shape))
             seconds, found = timed(lambda d=data: dx.minimize(terms_of(d), np.zeros(len(d["c"]))))
             error = abs(float(found.value) / data["objective"] - 1)
             cells = [path.stem, dx.Status(int(found.status)).name, found.sweeps, f"{error:.0e}"]
