@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from problems import solve_exactly
 
@@ -133,3 +134,31 @@ def test_it_costs_nothing_until_it_is_differentiated():
     assert size(smoothing=0.0) == size() == size(smoothing=0.1)
     with pytest.raises(ValueError, match="`smoothing` must be finite and not negative"):
         size(smoothing=-1.0)
+
+
+@pytest.mark.exhaustive
+def test_every_member_finds_its_centre_from_either_side(rng):
+    """Shortest paths on a grid, at weights below and above the products that the steps start at."""
+    grid, identity = np.arange(16).reshape(4, 4), np.eye(16)
+    tails, heads = np.r_[grid[:, :-1], grid[:-1].T].ravel(), np.r_[grid[:, 1:], grid[1:].T].ravel()
+    A, supply = (identity[tails] - identity[heads]).T, identity[0] - identity[-1]
+
+    def slopes(cost, weight):
+        return jax.jacobian(
+            lambda q: dx.solve_qp(None, q, A=A, b=supply, lb=0.0, smoothing=weight).x
+        )(cost)
+
+    costs = np.exp(rng.normal(size=(200, 24)) * 10 ** rng.uniform(-1.5, 0, (200, 1)))
+    weights = 10 ** rng.uniform(-2, 0, 200)
+    basis = scipy.linalg.null_space(A)
+    for found, cost, weight in zip(
+        jax.jit(jax.vmap(slopes))(costs, weights), costs, weights, strict=True
+    ):
+        x = np.linalg.lstsq(A, supply)[0]  # the electrical flow, which is positive
+        for _ in range(500):  # damped Newton steps on the barrier
+            inverse = basis @ np.linalg.solve(basis.T / x**2 @ basis, basis.T)
+            move = inverse @ (1 / x - cost / weight)
+            x = x + move / (1 + (decrement := np.linalg.norm(move / x)))
+            if decrement < 1e-10:
+                break
+        assert_allclose(found, -inverse / weight, atol=1e-5 * np.abs(inverse / weight).max())

@@ -17,6 +17,7 @@ from dykstax._methods.interior.sides import SIGNS, Position, Sides, net
 
 TO_BOUNDARY, CAUTIOUS_SHARE = 0.995, 0.9  # of the way to the boundary, that a step may go
 CURVED_SHARE = 0.99  # the same with cones, whose boundary bends away from a step
+NEAR_THE_END = 3  # times the weight of a barrier
 SLACK_ROUNDINGS = 4
 MOST_KRYLOV_STEPS = 30
 ROUGHEST, FORCING, FINEST = 1e-6, 0.01, 1e-16  # a refined solve's residual: at most, times μ, least
@@ -123,6 +124,8 @@ def direction_at(
             gap = summed(products * growth) + (curved.gap_after(last) if curved else 0)
             mu = _next_mu(setting, seen, gap)
             trust = jnp.where(cautious, last.lengths.x * last.lengths.y, 1)
+            if setting.weight is not None:  # near the end plain Newton steps cannot cycle
+                trust = jnp.where(seen.mu > NEAR_THE_END * setting.weight, trust, 0)
             aim = mu / products - 1 - trust * slack_rate * last.rate
             target = curved.target(last, mu, trust) if curved else None
             return typed_like((jnp.where(live, aim, 0), target), (last.aim, last.slack))
