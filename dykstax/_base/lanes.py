@@ -19,7 +19,7 @@ from dykstax._base.inputs import PyTree, is_floating
 
 MOST_LANES = 16  # on a CPU, where more fill no wider registers and only leave the cache,
 FEW_NUMBERS = 2**18  # unless a whole batch is so small that it stays there
-CACHED_NUMBERS, MOST_NUMBERS = 2**21, 2**27  # in all lanes together, on a CPU and elsewhere
+CPU_NUMBERS, MOST_NUMBERS = 2**24, 2**27  # in all lanes together, on a CPU and elsewhere
 
 OnLanes = Callable[[PyTree, float], PyTree]
 
@@ -53,7 +53,7 @@ def in_float64_lanes(function: OnLanes, arguments: PyTree, dtype: Any, footprint
         def chunked(lanes: int) -> Callable[[], PyTree]:
             return lambda: map_chunks(one_chunk, flags, leaves, max(lanes, 1), shards)
 
-        few, many = min(CACHED_NUMBERS // footprint, MOST_LANES), MOST_NUMBERS // footprint
+        few, many = min(CPU_NUMBERS // footprint, MOST_LANES), MOST_NUMBERS // footprint
         if isinstance(size, int) and size <= max(few, FEW_NUMBERS // footprint) * shards:
             return chunked(size)()
         return jax.lax.platform_dependent(cpu=chunked(few), default=chunked(many))
